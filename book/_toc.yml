@@ -27,6 +27,7 @@ parts:
           - {file: runs/reference_inclusion/reference_inclusion, title: "Chains for the inclusion"}
       - file: runs/weight/weight
       - file: runs/theory/theory
+      - file: runs/guesses/guesses
       - file: runs/verdict/verdict
   - caption: Beyond the paper
     chapters:

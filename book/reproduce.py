@@ -20,11 +20,26 @@ def judge(expected: Metric, found: Metric) -> tuple[bool, str]:
     """Whether `found` passes, and what was asked of it."""
     if "bound" in expected:
         return found["value"] <= expected["bound"], f"≤ {expected['bound']:.3g}"
-    # A two-sample t-test, in which a run that became erratic cannot widen its own tolerance.
-    error = np.hypot(expected["error"], min(found["error"], 3 * expected["error"]))
-    tolerance = stats.t.isf(FALSE_ALARM / 2, 2 * expected["freedom"]) * error
+    if "seeds" in expected:
+        error, freedom = np.sqrt(2) * expected["error"], expected["freedom"]
+    else:
+        # A two-sample t-test, in which a run that became erratic cannot widen its own tolerance.
+        error = np.hypot(expected["error"], min(found["error"], 3 * expected["error"]))
+        freedom = 2 * expected["freedom"]
+    tolerance = stats.t.isf(FALSE_ALARM / 2, freedom) * error
     passed = abs(found["value"] - expected["value"]) <= tolerance
     return bool(passed), f"{expected['value']:.4g} ± {tolerance:.2g}"
+
+
+def pool_errors(results: Results) -> None:
+    """Give the metrics that name their `seeds` the relative scatter of all their namesakes."""
+    for name in {name for metrics in results.values() for name in metrics}:
+        group = [run[name] for run in results.values() if "seeds" in run.get(name, {})]
+        freedom = sum(metric["freedom"] for metric in group)
+        squares = sum(m["freedom"] * m["seeds"] * (m["error"] / m["value"]) ** 2 for m in group)
+        for metric in group:
+            error = metric["value"] * np.sqrt(squares / freedom / metric["seeds"])
+            metric.update(error=error, freedom=freedom)
 
 
 def compare(expectations: Results, results: Results) -> list[tuple[str, str, str, str, str]]:
@@ -51,6 +66,7 @@ def main(arguments: list[str]) -> int:
         path.parent.name: json.loads(path.read_text(encoding="utf-8"))["metrics"] for path in files
     }
     if arguments == ["--update"]:
+        pool_errors(results)
         text = json.dumps({run: metrics for run, metrics in results.items() if metrics})
         rounded = json.loads(text, parse_float=lambda digits: float(f"{float(digits):.6g}"))
         EXPECTATIONS.write_text(json.dumps(rounded, indent=1) + "\n")

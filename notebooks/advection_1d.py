@@ -77,5 +77,12 @@ experiment.compare(paper, default)
 paper.first.save("paper.nc")
 default.first.save("default.nc")
 report.record(
-    parameters, experiment.metrics(paper, default, known), paper=paper.values, to_chain=to_chain
+    parameters,
+    experiment.metrics(paper, default, known),
+    paper=paper.values
+    | {
+        "distance": to_chain,
+        "sizes": experiment.data_sizes(problem),
+        "readings": problem.data.size,
+    },
 )

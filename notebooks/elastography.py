@@ -11,6 +11,9 @@ particles: int = 100  # for the paper's method; the default method has 1000
 seed: int = 0
 repeats: int = 3  # seeds for the paper's method; the default method has 2 more
 relative_tolerance: float = 0.05
+correlation: float = 0.0  # γ of the paper's move; 0 is 0.9 for layers and 0.95 for the inclusion
+moves: int = 0  # in each stage; 0 is 100 for layers and 200 for the inclusion
+ess_fraction: float = 0.5
 data_file: str = ""  # a measurement file of your own
 data_seed: int = -1  # 0 or more draws new synthetic data; -1 is the data of the book
 weight: float = 0.0  # 0 is the usual weight of the problem
@@ -20,7 +23,7 @@ cells: int = 0  # 0 is the usual mesh
 import numpy as np
 
 import gibbspde as gp
-from gibbspde.study import experiment, fields, figures, report
+from gibbspde.study import cases, experiment, fields, figures, report
 
 parameters = report.parameters_of(globals())
 figures.use_style()
@@ -34,7 +37,12 @@ report.say(f"This run: the **{material}** material with **{source}**, at W = {pr
 report.show(fields.displacements(problem), "Only the vertical displacement is measured.")
 
 # %%
-method = gp.Method.paper(relative_tolerance=relative_tolerance)
+method = gp.Method.paper(
+    relative_tolerance=relative_tolerance,
+    correlation=correlation or cases.CONSTANTS[material]["correlation"],
+    moves=moves or cases.CONSTANTS[material]["moves"],
+    ess_fraction=ess_fraction,
+)
 paper = experiment.repeat(problem, known, particles, seed, repeats, method)
 default = experiment.repeat(problem, known, 1000, seed, repeats + 2)
 default.first

@@ -32,9 +32,10 @@ rod: {notebook: rod}
 surrogate: {notebook: surrogate}
 sampler: {notebook: sampler}
 speed: {notebook: speed}
+guesses: {notebook: guesses}
 materials:
   notebook: materials
   needs: [layered_05, layered_10, layered_20, inclusion_05, inclusion_10, inclusion_20]
 verdict:
   notebook: verdict
-  needs: [advection_1d, advection_2d, weight, theory, materials]
+  needs: [advection_1d, advection_2d, theory, materials]

@@ -36,17 +36,17 @@ problem, known = cases.load("advection_1d")
 run = Run(problem, 2000, seed, gp.Method.paper(tolerance), None)
 run.sampler.refine(run.particles, known["weight"])
 local, points = run.loss, run.prior_samples
-cell = local.cells_of(np.array([[0.4, 0.5]]))[0]
+cell = local.cells.of(np.array([[0.4, 0.5]]))[0]
 
 figure, axes = figures.panels(1, 1, 5.6, 5.8)
-inside = local.cells_of(points) == cell
+inside = local.cells.of(points) == cell
 axes.plot(*points[~inside].T, ".", color="0.75", ms=3, label="prior samples")
 axes.plot(*points[inside].T, ".", color=figures.SKY, ms=4, label="those in one cell")
 voronoi_plot_2d(Voronoi(local.atoms), axes, show_points=False, show_vertices=False, line_width=0.6)
 axes.plot(*local.atoms.T, **figures.ATOMS)
 axes.plot(*local.atoms[cell], "ko", ms=9, label="solution and gradient")
 axes.plot(
-    *local.atoms[list(local.neighbours(cell))].T,
+    *local.atoms[list(local.cells.members[cell][1:])].T,
     "D",
     color=figures.VERMILION,
     label="solution only",

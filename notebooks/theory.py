@@ -198,7 +198,7 @@ metrics = {
 }
 metrics["slope"] = report.estimate(fit.slope, fit.stderr)
 metrics["KL over its bound"] = report.at_most((divergences / bounds).max(), 1)
-metrics["inaccurate mass in the last stage"] = report.over_seeds(last)
+metrics["inaccurate mass in the last stage"] = report.at_most(last.mean(), first.mean() / 2)
 report.record(
     parameters,
     metrics,

@@ -3,44 +3,63 @@
 
 # %% tags=["parameters", "remove-input"]
 runs_folder: str = "book/runs"
+results_file: str = "book/benchmark/results.json"
 
 # %% tags=["remove-input"]
+import json
 from collections import Counter
-from functools import partial
+from pathlib import Path
 
 from myst_nb import glue
 
-from gibbspde.study import claims, report
+from gibbspde.study import claims, guesses, report
 
 parameters = report.parameters_of(globals())
-values = partial(report.values_of, runs_folder)
-judged = {title: list(section(values)) for title, section in claims.SECTIONS.items()}
+readings = json.loads(Path(results_file).read_text())["guesses"]["readings"]
+judged = {}
+for title, (section, names) in claims.SECTIONS.items():
+    ours = {name: report.values_of(runs_folder, name)["paper"] for name in names}
+    others = guesses.by_reading(readings, names)
+    del others[guesses.OURS, ""]
+    judged[title] = list(claims.judge(section, ours, others))
+judged["Theory"] = list(claims.theory({"theory": report.values_of(runs_folder, "theory")}))
 counts = Counter(claim.verdict for section in judged.values() for claim in section)
 report.say(
-    f"Of {counts.total()} statements in the paper, **{counts['reproduced']} are reproduced, "
-    f"{counts['differs']} differ and {counts['cannot be checked']} cannot be checked**."
+    f"Of {counts.total()} statements in the paper, **{counts[claims.REPRODUCED]} are reproduced**. "
+    f"**{counts[claims.DEPENDS]} depend on a setting that the paper omits**: they fail with our guess "
+    f"and hold with another, so they do not count against it. **{counts[claims.CONTRADICTED]} are "
+    f"contradicted** under every reading that we tried, and {counts[claims.UNCHECKED]} cannot be checked."
 )
 
 # %% [markdown]
-# Every value and verdict below is computed from the runs of the paper's method. "Ours" is the median
-# and range over ten seeds, or three for elastography.
+# Every value and verdict below is computed from runs of the paper's method. "Ours" is the median and
+# range over ten seeds, or three for elastography. "Other readings" gives the range over the settings
+# of [the chapter on our guesses](../guesses/guesses.ipynb), and how many of them bear the claim out.
 #
-# - A printed number is reproduced if it lies in our range, widened by 25 % for approximate counts,
-#   5 % for noise levels and 2 % for weights.
-# - Agreement with MCMC means a median distance to the chain of at most 0.2. A mean is near the truth
-#   if the median modulus is within 25 %.
+# - A printed number holds if it lies in our range, widened by 25 % for approximate counts and 2 % for
+#   weights.
+# - A noise level holds if it is within 5 % of that share of the readings' RMS, mean, largest entry or
+#   Euclidean norm, which are listed in this order.
+# - Agreement with MCMC means a median distance of at most 0.2. A mean is near the truth if the median
+#   modulus is within 25 %.
 # - A trend needs ordered medians, and ranges at its two ends that do not overlap. Its values are
-#   listed for 5, 10 and 20 % noise.
+#   listed for 5, 10 and 20 % noise. The other readings of elastography have one seed each, so there
+#   a trend is only an order, and can hold by chance.
 #
 # ## The claims
 
 # %% tags=["remove-input"]
 for title, section in judged.items():
+    verdicts = {
+        claims.DEPENDS: "**depends** on {}",
+        claims.CONTRADICTED: "**contradicted**",
+    }
     rows = [
-        [c.statement, c.paper, c.ours, c.verdict if c.holds else f"**{c.verdict}**: {c.reason}"]
+        [c.statement, c.paper, c.ours, c.elsewhere or "–"]
+        + [verdicts.get(c.verdict, c.verdict).format(", ".join(c.rescued_by))]
         for c in section
     ]
-    report.table([title, "Paper", "Ours", "Verdict"], rows)
+    report.table([title, "Paper", "Ours", "Other readings", "Verdict"], rows)
 
 # %% [markdown]
 # ## Where the paper does not add up
@@ -82,8 +101,8 @@ report.say(
 # The gaps that we had to fill are listed with [the problems](../../problems.md).
 
 # %% tags=["remove-cell"]
-for verdict in "reproduced", "differs":
-    glue(verdict, float(counts[verdict]), display=False)
+for name in "reproduced", "depends", "contradicted":
+    glue(name, float(counts[getattr(claims, name.upper())]), display=False)
 # A verdict near its threshold may flip with the processor; the runs guard the numbers behind it.
 report.record(
     parameters,

@@ -100,4 +100,4 @@ metrics["objective at the Gaussian weight"] = report.over_seeds(
 )
 # The choice moves in steps of the grid, even if these seeds all took the same one.
 metrics["log of the chosen weight"]["error"] += np.log(first.grid[1] / first.grid[0]) / repeats
-report.record(parameters, metrics, chosen=chosen, least=least)
+report.record(parameters, metrics)

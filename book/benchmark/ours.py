@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 
 import gibbspde as gp
 from gibbspde.linalg import MatrixSum, Solver
-from gibbspde.study import cases
+from gibbspde.study import cases, guesses
 
 Record = dict[str, Any]
 SPAWN = multiprocessing.get_context("spawn")
@@ -143,6 +143,23 @@ def calibration() -> Record:
             solves = result.cost.factorizations / posterior.cost.factorizations
             ratios[case].append({"time": both / plain, "factorizations": solves})
     return ratios
+
+
+def readings() -> Record:
+    """The settings that the paper omits. Nothing here is timed, so all cores work."""
+    materials, tried = cases.PAPER_CASES[2:], list(guesses.readings())
+    with ProcessPoolExecutor(mp_context=SPAWN) as pool:
+        pilots = dict(zip(materials, pool.map(guesses.pilot, materials), strict=True))
+        found: Record = {}
+        for (case, setting, level), run in zip(
+            tried, pool.map(guesses.measure, *zip(*tried, strict=True)), strict=True
+        ):
+            found.setdefault(case, {}).setdefault(setting, {})[str(level)] = run
+            print(
+                f"  {case}, {setting} {level}: distance {np.median(run['distance']):.2f}",
+                flush=True,
+            )
+    return {"pilots": pilots, "readings": found}
 
 
 def busy_model(xi: np.ndarray) -> np.ndarray:

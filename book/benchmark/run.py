@@ -29,6 +29,7 @@ PARTS: dict[str, Callable[[], Any]] = {
     "calibration": ours.calibration,
     "workers": ours.workers,
     "dimensions": dimensions.compare,
+    "guesses": ours.readings,
     "coverage": lambda: coverage.study(200),
 }
 

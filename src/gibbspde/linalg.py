@@ -55,6 +55,12 @@ class MatrixSum:
             shape=(len(pattern), len(terms)),
         )
         self._row_sums = np.array([abs(matrix).sum(axis=1) for matrix in matrices])
+        # A term often lives on a small region, and products need only that block of it.
+        supports = [np.union1d(term.row, term.col) for term in terms]
+        self.blocks = [
+            (rows, matrix[rows][:, rows]) if 2 * len(rows) < size else (slice(None), matrix)
+            for matrix, rows in zip(matrices, supports, strict=True)
+        ]
         self.symmetric = all(
             (abs(matrix - matrix.T).sum(axis=1) <= 1e-14 * row_sums).all()
             for matrix, row_sums in zip(matrices, self._row_sums, strict=True)

@@ -82,6 +82,11 @@ class Method:
 
         With neither, `relative_tolerance` is 0.02. Other keywords change other settings.
 
+        The paper omits γ, the moves and the ESS threshold. The defaults here (0.7, 20 and 0.3) suit
+        two or three parameters. They are too weak for more, or for strongly correlated ones: the
+        last stage then accepts under a quarter of its proposals, or the run warns of poor mixing.
+        Pass `correlation=0.95, moves=200, ess_fraction=0.5`, which serves the book's nine moduli.
+
         >>> Method.paper(relative_tolerance=0.05, rerun=False).surrogate
         'local'
         """

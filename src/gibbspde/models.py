@@ -96,8 +96,10 @@ class AffineModel:
     def _residuals(self, a: Array, b: Array, solutions: Array) -> Array:
         """f − A u, (n, N), for rows of coefficients and of solutions."""
         columns = np.ascontiguousarray(solutions.T)
-        products = sum(matrix @ columns * a[:, q] for q, matrix in enumerate(self.matrices))
-        return b @ self.loads - np.transpose(products)
+        residuals = self.loads.T @ b.T
+        for factors, (rows, block) in zip(a.T, self._operator.blocks, strict=True):
+            residuals[rows] -= block @ columns[rows] * factors
+        return residuals.T
 
     def _factorize_and_solve(self, a: Array, b: Array) -> tuple[Array, Solver]:
         solver = self._operator.factorize(a)

@@ -2,10 +2,12 @@
 
 import json
 
+import numpy as np
+import pytest
 import reproduce
 
 from gibbspde.smc.moves import Chains
-from gibbspde.study import claims, experiment
+from gibbspde.study import cases, claims, experiment, guesses, report
 
 
 def drifted(weight_factor=1.0):
@@ -41,11 +43,43 @@ def test_a_missing_or_undefined_metric_is_drift():
         assert [row[-1] for row in reproduce.compare(expected, results)] == ["DRIFT"]
 
 
-def test_verdicts_follow_the_runs():
-    def verdicts(slope, divergence):
-        run = {"slope": [slope, 0.02], "kl_share": [divergence], "masses": [[0.2], [0.1]]}
-        run |= {"gaps": [0.01] * 3, "gap_bound": 0.07, "exponent": 1e3}
-        return [claim.verdict for claim in claims.theory(lambda name: run)][:2]
+def test_every_check_accepts_its_own_value_and_rejects_its_double():
+    for run, metrics in json.loads(reproduce.EXPECTATIONS.read_text()).items():
+        for name, expected in metrics.items():
+            if "bound" in expected:
+                wrong = {"value": np.nextafter(expected["bound"], np.inf)}
+            else:
+                wrong = {"value": 2 * expected["value"], "error": 2 * expected["error"]}
+            assert reproduce.judge(expected, expected)[0], (run, name)
+            assert not reproduce.judge(expected, wrong)[0], (run, name)
 
-    assert verdicts(-0.51, 0.1) == ["reproduced"] * 2
-    assert verdicts(-0.3, 1.1) == ["differs"] * 2
+
+def test_errors_are_pooled_in_proportion_to_the_values():
+    runs = {"a": {"n": report.over_seeds([9.0, 10, 11], True)}}
+    runs["b"] = {"n": report.over_seeds([100.0, 100, 100], True)}
+    reproduce.pool_errors(runs)
+    assert runs["b"]["n"]["error"] == pytest.approx(100 * np.sqrt(0.1**2 / 2 / 3))
+    assert runs["a"]["n"]["freedom"] == 4
+
+
+def test_the_constants_of_elastography_follow_from_the_recorded_pilots():
+    pilots = json.loads((reproduce.BOOK / "benchmark/results.json").read_text())["guesses"][
+        "pilots"
+    ]
+    for material, constants in cases.CONSTANTS.items():
+        chosen = guesses.choose([run for case, run in pilots.items() if case.startswith(material)])
+        assert chosen == (constants["correlation"], constants["moves"])
+
+
+@pytest.mark.parametrize(
+    ("ours", "other", "verdict"),
+    [(3, 5, claims.REPRODUCED), (5, 3, claims.DEPENDS), (5, 4, claims.CONTRADICTED)],
+)
+def test_verdicts_follow_the_runs(ours, other, verdict):
+    def runs(stages):
+        run = dict.fromkeys(guesses.KEPT, [1.0]) | {"stages": [stages], "sizes": [1.0]}
+        return {"advection_1d": run}
+
+    claim = next(claims.judge(claims.advection_1d, runs(ours), {("ESS", "0.1"): runs(other)}))
+    assert claim.verdict == verdict
+    assert claim.elsewhere.startswith(f"{min(ours, other)} to {max(ours, other)}")

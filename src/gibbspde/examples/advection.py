@@ -89,6 +89,7 @@ def advection_2d(
     sensors: ArrayLike | None = None,
     truth: ArrayLike = (0.1, 0.7, 0.5),
     noise_sd: float = 0.0197,
+    zero_edge: str = "bottom",
 ) -> Example:
     """−∇·(κ∇u) + v·∇u = f on the unit square, with unknown κ and two source strengths.
 
@@ -99,15 +100,18 @@ def advection_2d(
             None adds Gaussian noise, drawn from `seed`, to the readings at `truth` (3,).
         cells: the number of biquadratic elements along each side.
         sensors: positions (D, 2); by default a 9 × 9 grid.
+        zero_edge: where u = 0: "bottom", as the paper says, or "left", where the flow enters.
 
     >>> advection_2d(cells=8).data.shape
     (81,)
     """
-    ticks = np.arange(1, 10) / 10
+    if zero_edge not in ("left", "bottom"):
+        raise ValueError(f"zero_edge must be 'bottom' or 'left', got {zero_edge!r}")
+    ticks, across = np.arange(1, 10) / 10, int(zero_edge == "bottom")
     locations, readings = sensors_and_readings(data, sensors, grid(ticks, ticks))
     nodes = unit_interval(cells)
     basis = Basis(MeshQuad.init_tensor(nodes, nodes), ElementQuad2())
-    free = basis.complement_dofs(basis.get_dofs(lambda x: x[1] == 0))
+    free = basis.complement_dofs(basis.get_dofs(lambda x: x[across] == 0))
 
     @BilinearForm
     def transport(u: Any, v: Any, w: Any) -> Any:

@@ -17,6 +17,11 @@ PAPER_CASES = (
     "advection_2d",
     *(f"{material}_{percent:02d}" for material in MATERIALS for percent in NOISE_PERCENTS),
 )
+# By the rule of `guesses.choose`, which a test applies to the recorded pilots.
+CONSTANTS: dict[str, dict[str, Any]] = {
+    "layered": {"correlation": 0.9, "moves": 100, "ess_fraction": 0.5},
+    "inclusion": {"correlation": 0.95, "moves": 200, "ess_fraction": 0.5},
+}
 
 
 def reference(case: str) -> dict[str, Any]:
@@ -38,9 +43,11 @@ def load(case: str, **options: Any) -> tuple[examples.Example, dict[str, Any]]:
 
 
 def paper_method(case: str, **changes: Any) -> Method:
+    """The paper's tolerance for the case, with our values for the constants that it omits."""
     if case == "advection_1d":
-        return Method.paper(tolerance=1e-3, **changes)
-    return Method.paper(relative_tolerance=0.02 if case == "advection_2d" else 0.05, **changes)
+        return Method.paper(**{"tolerance": 1e-3} | changes)
+    settings = {"relative_tolerance": 0.02 if case == "advection_2d" else 0.05}
+    return Method.paper(**settings | CONSTANTS.get(case.split("_")[0], {}) | changes)
 
 
 def percentiles(samples: Array) -> Array:

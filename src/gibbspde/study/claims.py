@@ -1,19 +1,20 @@
 """The paper's checkable statements, each judged from the runs by a stated rule."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gibbspde.study import cases
-from gibbspde.study.report import spread
+from gibbspde.study.report import number, spread
 
-Values = Callable[[str], dict[str, Any]]  # from a run's name to what it recorded
+Runs = Mapping[str, dict[str, Any]]  # what the paper's method gave, case by case
 
+REPRODUCED, DEPENDS = "reproduced", "depends on an omitted setting"
+CONTRADICTED, UNCHECKED = "contradicted under every reading tried", "cannot be checked"
 # 100 perfect draws stay below 0.16 in 99 cases of 100; the chain has an error of its own.
 AGREEMENT = 0.2
-OUR_CONSTANT = "the paper gives neither its mesh nor its indicator's constant, which set this count"
 
 
 @dataclass(frozen=True)
@@ -22,125 +23,111 @@ class Claim:
     paper: str
     ours: str
     holds: bool | None  # None if it cannot be checked
-    reason: str = "see the values"  # shown unless it holds
+    values: Any = ()  # the numbers behind `ours`
+    elsewhere: str = ""  # their range over all readings, and how many of those bear the claim out
+    rescued_by: tuple[str, ...] = ()  # the settings of which another value makes it hold
 
     @property
     def verdict(self) -> str:
-        return {True: "reproduced", False: "differs", None: "cannot be checked"}[self.holds]
+        if self.holds is None:
+            return UNCHECKED
+        return REPRODUCED if self.holds else DEPENDS if self.rescued_by else CONTRADICTED
 
 
-def _number(statement: str, printed: float, values: Any, reason: str, slack: float = 0) -> Claim:
+def judge(
+    section: Callable[[Runs], Iterator[Claim]], ours: Runs, others: Mapping[tuple[str, str], Runs]
+) -> Iterator[Claim]:
+    """The section's claims on our runs, with what becomes of each under the other readings."""
+    for claim, *again in zip(section(ours), *map(section, others.values()), strict=True):
+        if claim.holds is None or not again:
+            yield claim
+            continue
+        settings = [setting for (setting, _), c in zip(others, again, strict=True) if c.holds]
+        values = np.concatenate([np.ravel(c.values) for c in (claim, *again)])
+        extent = f"{number(values.min())} to {number(values.max())}; " if values.size else ""
+        elsewhere = f"{extent}holds in {len(settings)} of {len(again)}"
+        yield replace(claim, elsewhere=elsewhere, rescued_by=tuple(dict.fromkeys(settings)))
+
+
+def _measured(statement: str, paper: str, values: Any, holds: Any, unit: str = "") -> Claim:
+    return Claim(statement, paper, spread(values) + unit, bool(holds), values)
+
+
+def _number(statement: str, printed: float, values: Any, slack: float = 0) -> Claim:
     """A printed number is reproduced if it lies in our range, widened by the share `slack`."""
-    holds = bool(np.min(values) * (1 - slack) <= printed <= np.max(values) * (1 + slack))
-    return Claim(statement, f"{printed:g}", spread(values, 3 if printed % 1 else 2), holds, reason)
+    holds = np.min(values) * (1 - slack) <= printed <= np.max(values) * (1 + slack)
+    return _measured(statement, f"{printed:g}", values, holds)
 
 
 def _agreement(run: dict[str, Any]) -> Claim:
-    holds = bool(np.median(run["to_chain"]) <= AGREEMENT)
-    return Claim("Agrees with MCMC", "by eye", f"distance {spread(run['to_chain'])}", holds)
+    distances = run["distance"]
+    return _measured("Distance to MCMC", "small", distances, np.median(distances) <= AGREEMENT)
 
 
-def _noise(case: str, percent: int) -> Claim:
-    known = cases.reference(case)
-    ours = percent / 100 * np.sqrt(np.mean(np.square(known["clean"])))
-    reason = "taking the size of the data as their RMS; we keep the printed sd"
-    return _number(
-        f"The noise sd is {percent} % of the data", known["noise_sd"], [ours], reason, 0.05
-    )
+def _noise(run: dict[str, Any], printed: float, percent: int) -> Claim:
+    sds = np.multiply(run["sizes"], percent / 100)
+    holds = bool(np.isclose(printed, sds, rtol=0.05).any())
+    ours = ", ".join(number(sd, 3) for sd in sds)
+    return Claim(f"The noise sd is {percent} % of the data", f"{printed:g}", ours, holds, sds)
 
 
-def advection_1d(values: Values) -> Iterator[Claim]:
-    run = values("advection_1d")
-    paper = run["paper"]
-    early = 100 * np.divide(paper["first atoms"], paper["factorisations"])
-    yield _number("Stages", 3, paper["stages"], "the ESS threshold is our choice")
-    yield _number(
-        "First stage's weight",
-        0.0782,
-        paper["first weight"],
-        "the ESS threshold and the noise draw, which set it, are ours",
-        0.02,
-    )
-    yield _number("Full solves", 200, paper["factorisations"], OUR_CONSTANT, 0.25)
-    yield Claim(
-        "Most solves fall in the first stage",
-        "most",
-        f"{spread(early)} %",
-        bool(np.median(early) > 50),
-    )
+def advection_1d(runs: Runs) -> Iterator[Claim]:
+    run = runs["advection_1d"]
+    early = 100 * np.divide(run["first atoms"], run["factorisations"])
+    yield _number("Stages", 3, run["stages"])
+    yield _number("First stage's weight", 0.0782, run["first weight"], 0.02)
+    yield _number("Full solves", 200, run["factorisations"], 0.25)
+    yield _measured("Solves in the first stage", "most", early, np.median(early) > 50, " %")
     yield _agreement(run)
-    yield _noise("advection_1d", 10)
+    yield _noise(run, 0.173, 10)
 
 
-def advection_2d(values: Values) -> Iterator[Claim]:
-    run, weight = values("advection_2d"), values("weight")
-    paper = run["paper"]
-    solves, ratios = paper["factorisations"], paper["tolerance ratio"]
-    widest = np.argmax(paper["sd"], axis=1) == 2
-    yield _number(
-        "Stages", 3, paper["stages"], "our sensors and ESS threshold need not be the paper's"
-    )
-    yield _number("First stage's weight", 4.38, paper["first weight"], "as for the stages", 0.02)
-    yield Claim("Full solves", "under 400", spread(solves), max(solves) < 400)
-    yield _number("Solves in the first stage", 100, paper["first atoms"], OUR_CONSTANT, 0.25)
-    yield Claim("The tolerance tightens: last over first", "0.12", spread(ratios), max(ratios) < 1)
+def advection_2d(runs: Runs) -> Iterator[Claim]:
+    run = runs["advection_2d"]
+    solves, ratios = run["factorisations"], run["tolerance ratio"]
+    widest = np.argmax(run["sd"], axis=1) == 2
+    yield _number("Stages", 3, run["stages"])
+    yield _number("First stage's weight", 4.38, run["first weight"], 0.02)
+    yield _measured("Full solves", "under 400", solves, max(solves) < 400)
+    yield _number("Solves in the first stage", 100, run["first atoms"], 0.25)
+    yield _measured("The tolerance tightens: last over first", "0.12", ratios, max(ratios) < 1)
     yield _agreement(run)
-    yield Claim(
-        "ξ₃ is the least certain",
-        "yes",
-        f"in {widest.sum()} of {len(widest)} seeds",
-        bool(widest.mean() > 0.8),
-    )
-    reason = (
-        f"25.8 is the grid's lower end, and the averaging cannot go below {weight['least']:.0f}"
-    )
-    yield _number("The selected W", 25.8, weight["chosen"], reason)
-    yield _noise("advection_2d", 20)
+    ours = f"in {widest.sum()} of {len(widest)} seeds"
+    yield Claim("ξ₃ is the least certain", "yes", ours, bool(widest.mean() > 0.8))
+    # The rule averages a point of its grid with the Gaussian weight, n − 1 to 10.
+    gaussian, count = 1 / (2 * 0.0197**2), run["readings"]
+    least = (10 * gaussian + (count - 1) * gaussian / 50) / (9 + count)
+    yield Claim("The selected W", "25.8", f"at least {least:.0f}", least <= 1.02 * 25.8, least)
+    yield _noise(run, 0.0197, 20)
 
 
-def elastography(values: Values) -> Iterator[Claim]:
-    runs = {
-        m: [values(f"{m}_{p:02d}")["paper"] for p in cases.NOISE_PERCENTS] for m in cases.MATERIALS
-    }
+def _trend(statement: str, series: list[Any], sign: int) -> Claim:
+    """Reproduced if the medians are in order and the two ends' ranges are apart."""
+    ordered = (sign * np.diff(np.median(series, axis=1)) >= 0).all()
+    apart = np.min(sign * np.array(series[-1])) > np.max(sign * np.array(series[0]))
+    return Claim(statement, "yes", "; ".join(map(spread, series)), bool(ordered and apart))
 
-    def trend(statement: str, series: list[Any], sign: int, reason: str) -> Claim:
-        """Reproduced if the medians are in order and the two ends' ranges are apart."""
-        ordered = (sign * np.diff(np.median(series, axis=1)) >= 0).all()
-        apart = np.min(sign * np.array(series[-1])) > np.max(sign * np.array(series[0]))
-        return Claim(
-            statement, "yes", "; ".join(map(spread, series)), bool(ordered and apart), reason
-        )
 
-    for material, levels in runs.items():
+def elastography(runs: Runs) -> Iterator[Claim]:
+    atoms = []
+    for material in cases.MATERIALS:
+        levels = [runs[f"{material}_{percent:02d}"] for percent in cases.NOISE_PERCENTS]
         name, truth = material.capitalize(), cases.reference(f"{material}_10")["truth"]
         misses = 100 * np.median(np.abs(np.divide(levels[1]["mean"], truth) - 1), axis=1)
-        ours = f"median modulus off by {spread(misses)} % at 10 % noise"
-        yield Claim(
-            f"{name}: the mean is near the truth", "by eye", ours, bool(np.median(misses) < 25)
-        )
+        statement = f"{name}: the mean's median error at 10 % noise"
+        yield _measured(statement, "small", misses, np.median(misses) < 25, " %")
         widths = [np.mean(run["sd"], axis=1) for run in levels]
-        yield trend(f"{name}: the sd grows with noise", widths, 1, "some of the runs collapse")
+        yield _trend(f"{name}: the sd grows with noise", widths, 1)
         for counted, label in ("stages", "stages"), ("factorisations", "atoms"):
-            reason = "the seeds vary as much as the noise levels"
-            yield trend(
-                f"{name}: more {label} with less noise",
-                [run[counted] for run in levels],
-                -1,
-                reason,
-            )
-    atoms = [np.ravel([run["factorisations"] for run in levels]) for levels in runs.values()]
-    yield trend("More atoms with nine parameters than with five", atoms, 1, "the ranges overlap")
-    yield Claim(
-        "The numbers of atoms",
-        "in a figure",
-        "as above",
-        None,
-        "we have the paper's text without its figures",
-    )
+            series = [run[counted] for run in levels]
+            yield _trend(f"{name}: more {label} with less noise", series, -1)
+        atoms.append(np.ravel([run["factorisations"] for run in levels]))
+    yield _trend("More atoms with nine parameters than with five", atoms, 1)
+    yield Claim("The numbers of atoms", "in a figure that we lack", "as above", None)
 
 
-def theory(values: Values) -> Iterator[Claim]:
-    run = values("theory")
+def theory(runs: Runs) -> Iterator[Claim]:
+    run = runs["theory"]
     (slope, error), (first, last) = run["slope"], np.multiply(100, run["masses"])
     batch, sequential, bayes = run["gaps"]
     yield Claim(
@@ -161,13 +148,12 @@ def theory(values: Values) -> Iterator[Claim]:
         f"distance {bayes:.3f}",
         bayes < run["gap_bound"],
     )
-    yield Claim(
-        "The bounds with exp(W C)",
-        "proved",
-        f"W C ≈ {run['exponent']:,.0f}",
-        None,
-        "no run could break them",
-    )
+    ours = f"W C ≈ {run['exponent']:,.0f}, so no run could break them"
+    yield Claim("The bounds with exp(W C)", "proved", ours, None)
 
 
-SECTIONS = {"1D": advection_1d, "2D": advection_2d, "Elastography": elastography, "Theory": theory}
+SECTIONS = {
+    "1D": (advection_1d, ["advection_1d"]),
+    "2D": (advection_2d, ["advection_2d"]),
+    "Elastography": (elastography, list(cases.PAPER_CASES[2:])),
+}

@@ -14,6 +14,8 @@ from gibbspde.study import cases, report
 
 # What the default method must achieve on the study's data with 1000 particles.
 MOST_DISTANCE, MOST_EVIDENCE_ERROR, MOST_WEIGHTED_ERROR = 0.08, 0.5, 0.1
+# For the median of the paper's method; 100 perfect draws of nine parameters give 0.12.
+MOST_PAPER_DISTANCE = 0.25
 MOST_FACTORIZATIONS = {"advection_1d": 8, "advection_2d": 10, "layered": 12, "inclusion": 20}
 
 
@@ -77,6 +79,9 @@ def repeat(
             "first atoms": len(first.atoms),
             "first weight": first.weight,
             "tolerance ratio": last.tolerance / first.tolerance,
+            "passes": posterior.cost.surrogate_evaluations
+            / (particles * sum(stage.moves for stage in posterior.stages)),
+            "acceptance": last.acceptance,
             "seconds": seconds,
             "audit": audit.max_weighted_error,
             "audit bound": audit.share_bound,
@@ -127,8 +132,12 @@ def moments(runs: Runs) -> dict[str, Any]:
 
 
 def metrics(paper: Runs, default: Runs, known: dict[str, Any]) -> dict[str, Any]:
-    guarded = [name for name in ("stages", "factorisations", "distance") if name in paper.values]
-    found = {f"paper: {name}": report.over_seeds(paper.values[name]) for name in guarded}
+    # A pass is one evaluation for each particle and reported move; only the re-run adds more.
+    guarded = "stages", "factorisations", "passes", "acceptance"
+    found = {f"paper: {name}": report.over_seeds(paper.values[name], True) for name in guarded}
+    if known:
+        median = float(np.median(paper.values["distance"]))
+        found["paper: distance"] = report.at_most(median, MOST_PAPER_DISTANCE)
     found |= {f"default: {name}": metric for name, metric in moments(default).items()}
     if known:
         bounds = {
@@ -142,6 +151,12 @@ def metrics(paper: Runs, default: Runs, known: dict[str, Any]) -> dict[str, Any]
                 np.abs(default.values[name]).max(), bound
             )
     return found
+
+
+def data_sizes(problem: Example) -> list[float]:
+    """What "the magnitude of the data" may mean: RMS, mean, largest entry and Euclidean norm."""
+    clean = np.abs(problem.data if problem.truth is None else problem.model.predict(problem.truth))
+    return [np.sqrt(np.mean(clean**2)), clean.mean(), clean.max(), np.sqrt(np.sum(clean**2))]
 
 
 def pilot_steps(problem: Example, seed: int) -> Array:

@@ -64,13 +64,15 @@ def spread(values: Any, digits: int = 2) -> str:
     return middle if low == high else f"{middle} <small>({low} to {high})</small>"
 
 
-def over_seeds(values: Any) -> dict[str, Any]:
-    """A metric that varies with the seed."""
+def over_seeds(values: Any, pooled: bool = False) -> dict[str, Any]:
+    """A metric that varies with the seed. A `pooled` one takes its relative scatter from all runs
+    that have a metric of its name, since a few seeds alone say little about theirs."""
     values = np.asarray(values)
     sd = values.std(ddof=1) if len(values) > 1 else 0.0
     # A count that happened to agree on a few seeds can still differ by one on the next.
     sd = max(sd, 0.5) if values.dtype.kind == "i" else sd
-    return estimate(values.mean(), sd / np.sqrt(len(values)), max(1, len(values) - 1))
+    metric = estimate(values.mean(), sd / np.sqrt(len(values)), max(1, len(values) - 1))
+    return metric | {"seeds": len(values)} if pooled else metric
 
 
 def estimate(value: float, error: float, freedom: int = 50) -> dict[str, Any]:

@@ -27,8 +27,9 @@ def new_directions(basis: Array, vectors: Array) -> Array:
     usable = np.isfinite(peaks) & (peaks > 0)
     vectors = vectors[usable] / peaks[usable, None]
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    for shortest in DEPENDENT, 0.5:
-        vectors -= vectors @ basis.T @ basis
+    for shortest in (DEPENDENT, 0.5) if len(basis) else (DEPENDENT,):
+        if len(basis):
+            vectors -= vectors @ basis.T @ basis
         kept = 0
         for vector in vectors:
             for _ in range(2):
@@ -65,9 +66,10 @@ class ReducedModel:
         new = np.ascontiguousarray(basis[old:].T)
         matrices = np.empty((len(model.matrices), size, size))
         matrices[:, :old, :old] = self.matrices
-        for small, matrix in zip(matrices, model.matrices, strict=True):
-            small[:, old:] = basis @ (matrix @ new)
-            transposed = small[:old, old:] if self.symmetric else basis[:old] @ (matrix.T @ new)
+        for small, (rows, block) in zip(matrices, model._operator.blocks, strict=True):
+            part, new_part = basis[:, rows], new[rows]
+            small[:, old:] = part @ (block @ new_part)
+            transposed = small[:old, old:] if self.symmetric else part[:old] @ (block.T @ new_part)
             small[old:, :old] = transposed.T
         loads = np.hstack([self.loads, model.loads @ new])
         observation = np.vstack([self.observation, (model.observation @ new).T])

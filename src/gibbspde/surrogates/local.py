@@ -1,13 +1,11 @@
 """The paper's surrogate: a small reduced basis for each Voronoi cell of the atoms."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from gibbspde.errors import Array
 from gibbspde.problem import Problem
-from gibbspde.surrogates.basis import ReducedModel, new_directions
+from gibbspde.surrogates.cells import Cells
 from gibbspde.surrogates.exact import Ahead, Cost
 from gibbspde.surrogates.refinement import Surrogate, gaps
 from gibbspde.workers import Workers
@@ -17,7 +15,7 @@ ATOMS_FOR_CONSTANT = 5
 
 
 class LocalSurrogate(Surrogate):
-    """A cell's basis: its atom's solution and gradient, and the solutions at 2M nearest atoms.
+    """Adds the worst particle as an atom until all are within `bound`.
 
     The indicator of |l − l̄| is K times the norm of the residual. K comes free, since every new
     atom shows the true error at the point that was just judged worst.
@@ -42,48 +40,24 @@ class LocalSurrogate(Surrogate):
         self.units = np.where(np.isfinite(sd), sd, problem.prior.spread)
         self.expansions: list[Array] = []  # for each atom its solution and gradient, (1 + M, N)
         self.ratios = np.empty(0)
-        self._cells: dict[int, tuple[tuple[int, ...], Array, ReducedModel]] = {}
-        self._neighbours: dict[int, tuple[int, ...]] = {}
+        self._cells: Cells | None = None
 
-    def neighbours(self, cell: int) -> tuple[int, ...]:
-        if cell not in self._neighbours:
-            distances = np.linalg.norm((self.atoms - self.atoms[cell]) / self.units, axis=1)
-            nearest = np.argsort(distances, kind="stable")[1 : 1 + 2 * len(self.units)]
-            self._neighbours[cell] = tuple(sorted(nearest.tolist()))
-        return self._neighbours[cell]
-
-    def cells_of(self, points: Array) -> Array:
-        return cdist(points / self.units, self.atoms / self.units).argmin(axis=1)
-
-    def _occupied_cells(self, points: Array) -> Iterator[tuple[Array, Array, ReducedModel]]:
-        """Each cell's rows, basis and reduced model, rebuilt only if its neighbours changed."""
-        cells = self.cells_of(points)
-        for cell in np.unique(cells).tolist():
-            neighbours = self.neighbours(cell)
-            if cell not in self._cells or self._cells[cell][0] != neighbours:
-                vectors = np.vstack(
-                    [self.expansions[cell], *(self.expansions[k][0] for k in neighbours)]
-                )
-                basis = new_directions(vectors[:0], self.model._operator.separate(vectors))
-                reduced = ReducedModel.empty(self.model).grown(self.model, basis)
-                self._cells[cell] = neighbours, basis, reduced
-            yield np.flatnonzero(cells == cell), *self._cells[cell][1:]
+    @property
+    def cells(self) -> Cells:
+        if self._cells is None or len(self._cells.members) < len(self.atoms):
+            self._cells = Cells(self.model, self.atoms, self.units, self.expansions, self._cells)
+        return self._cells
 
     def reduced_readings(self, points: Array, a: Array, b: Array) -> Array:
-        readings = np.empty((len(points), self.problem.data.shape[-1]))
-        for rows, _, reduced in self._occupied_cells(points):
-            readings[rows] = reduced.readings(a[rows], b[rows])
-        return readings
+        return self.cells.readings(points, a, b)
 
     def survey(self, points: Array) -> tuple[Array, Array]:
         """Surrogate losses and residual norms. Residuals are formed in full: a Gram matrix for
         each cell would cost more and lose half the digits."""
         a, b = self.model._coefficients(points)
         self.cost += Cost(surrogate_evaluations=len(points))
-        solutions = np.empty((len(points), self.model.loads.shape[1]))
         with np.errstate(all="ignore"):
-            for rows, basis, reduced in self._occupied_cells(points):
-                solutions[rows] = reduced.solve(a[rows], b[rows]) @ basis
+            solutions = self.cells.solutions(points, a, b)
             norms = np.linalg.norm(self.model._residuals(a, b, solutions), axis=1)
         return self._losses(solutions, points), np.where(np.isfinite(norms), norms, np.inf)
 
@@ -105,7 +79,7 @@ class LocalSurrogate(Surrogate):
 
         def assess() -> Array:
             # A new atom changes few cells, so most points keep their values.
-            bases = [(cell, self.neighbours(cell)) for cell in self.cells_of(points).tolist()]
+            bases = [self.cells.members[cell] for cell in self.cells.of(points)]
             stale = [i for i, basis in enumerate(bases) if basis != surveyed_with[i]]
             if stale:
                 losses[stale], residuals[stale] = self.survey(points[stale])
@@ -149,7 +123,6 @@ class LocalSurrogate(Surrogate):
         snapshots = self.visit([(point[None], np.empty(0)) for point in points])
         new = [np.vstack([snapshot.solutions, snapshot.sensitivities]) for snapshot in snapshots]
         self.expansions = [*self.expansions, *new]
-        self._neighbours.clear()
         if new:
-            self.size = len(self.units) + 1 + len(self.neighbours(0))
+            self.size = len(self.units) + len(self.cells.members[0])
         return np.array([expansion[0] for expansion in new])
