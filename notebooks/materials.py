@@ -41,9 +41,8 @@ for material, levels in moments.items():
     gaps = ", ".join(f"{run['paper']['distance'][0]:.2f}" for run in runs[material].values())
     report.show(
         fields.moment_fields(levels, *tops),
-        f"The {material} material, first seed, on the same colour scales as the other. From left to right "
-        f"these runs are at distance {gaps} from the reference; one far above 0.2 shows the sampler's error "
-        "more than the posterior.",
+        f"The {material} material, first seed, on the same colour scales as the other. From left to "
+        f"right these runs are at distance {gaps} from the reference.",
     )
 
 # %% [markdown]
@@ -85,10 +84,8 @@ pooled = {
 report.say(
     f"The paper's method is at distance {pooled['layered', 'paper']} from the reference for the layers, "
     f"and {pooled['inclusion', 'paper']} for the inclusion; 100 perfect draws would be at about 0.12. "
-    "Its move proposes each of the nine moduli independently with a fixed step, which suits a "
-    "posterior with strong correlations badly; the step and the number of moves are our choices, "
-    "and the authors' may have done better. The default, with ten times the particles, is at "
-    f"{pooled['inclusion', 'default']} for the inclusion."
+    "That takes a cautious move and many steps of it, which [a pilot](../guesses/guesses.ipynb) chose. "
+    f"The default, with ten times the particles, is at {pooled['inclusion', 'default']} for the inclusion."
 )
 
 # %% tags=["remove-cell"]

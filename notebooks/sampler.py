@@ -40,10 +40,10 @@ report.slider(
 #
 # | | Paper's method | Default |
 # |---|---|---|
-# | Increment | shrinks by 0.7 until the ESS exceeds 30 % | solved for an ESS of 50 % |
+# | Increment | shrinks by 0.7 until the ESS exceeds 30 % (elastography: 50 %) | solved for an ESS of 50 % |
 # | Resampling | multinomial | systematic |
-# | Proposal | each coordinate apart, correlation 0.7 | full covariance, adaptive step |
-# | Moves a stage | 20 | until the particles have forgotten their start |
+# | Proposal | each coordinate apart, correlation 0.7 (0.9 or 0.95) | full covariance, adaptive step |
+# | Moves a stage | 20 (100 or 200) | until the particles have forgotten their start |
 # | When the surrogate changes | run again from the prior | reweight; run again if the ESS falls below 30 % |
 # | Returned particles | never checked | checked with full solves |
 #

@@ -40,8 +40,8 @@ report.show(
 #   We show emcee calling pyMOR's reduced model, and, much faster, emcee on the extracted matrices with
 #   batched NumPy; the latter also with its differential-evolution (DE) move.
 # - **pocoMC** runs with its defaults and is charged for model calls only, not for training its flow.
-# - **The paper's method** has 1000 particles here, as the default has. On the inclusion it stays
-#   further from the reference than the others.
+# - **The paper's method** has 1000 particles here, as the default has, and the constants of
+#   [its pilot](../guesses/guesses.ipynb).
 
 # %% [markdown]
 # ## Against our targets

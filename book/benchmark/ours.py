@@ -90,7 +90,7 @@ def ablation() -> Record:
         "default": gp.Method(),
         "no compression": gp.Method(compress=False),
         "20 moves a stage": gp.Method(moves=20),
-        "the paper's move": gp.Method(correlation=0.7, moves=20),
+        "the paper's move": gp.Method(**cases.CONSTANTS["inclusion"]),
         "the paper's local bases": gp.Method(
             surrogate="local", relative_tolerance=0.05, max_atoms=2000
         ),
