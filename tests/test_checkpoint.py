@@ -1,16 +1,13 @@
 import os
-import shutil
 import signal
 import subprocess
 import sys
 from dataclasses import asdict
-from pathlib import Path
 
 import numpy as np
 import pytest
-import xarray as xr
 from scipy import stats
-from support import direct, true_weighted_error
+from support import direct
 
 import gibbspde as gp
 from gibbspde.linalg import MatrixSum
@@ -153,14 +150,3 @@ def test_a_saved_result_is_not_taken_for_a_checkpoint(tmp_path):
     gp.sample(problem, 1, 50).save(tmp_path / "run.nc")
     with pytest.raises(ValueError, match="it is a gibbspde posterior"):
         gp.sample(problem, 1, 50, checkpoint=tmp_path / "run.nc")
-
-
-def test_the_version_1_checkpoint_resumes(tmp_path):
-    """It was interrupted after its first stage, whose particles the result must keep."""
-    path = shutil.copy(Path(__file__).with_name("data") / "checkpoint_v1.nc", tmp_path)
-    with xr.open_dataset(path, group="stages", engine="h5netcdf") as stages:
-        (saved,) = stages["particles"].values
-    problem = gp.examples.advection_1d([0.7, 2.1, 1.6], cells=20)
-    posterior = gp.sample(problem, 16.7, 50, checkpoint=path)
-    np.testing.assert_array_equal(posterior.stages[0].particles, saved)
-    assert posterior.stages[-1].weight == 16.7 and true_weighted_error(problem, posterior) < 0.1

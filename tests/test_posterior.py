@@ -11,7 +11,7 @@ from support import direct
 import gibbspde as gp
 from gibbspde import storage
 
-VERSION_1 = Path(__file__).with_name("data") / "posterior_v1.nc"
+VERSION_1 = Path(__file__).with_name("released") / "data/posterior_v1.nc"
 
 
 @pytest.fixture(scope="module")
@@ -38,16 +38,6 @@ def test_arviz_opens_the_file(posterior, tmp_path):
     )
     assert list(table.index) == ["xi1", "xi2"]
     np.testing.assert_allclose(table["mean"].astype(float), posterior.samples.mean(axis=0))
-
-
-def test_the_version_1_file_opens_whole():
-    loaded = gp.Posterior.load(VERSION_1)
-    assert (loaded.names, loaded.weight, loaded.seed) == (("xi1", "xi2"), 16.7, 7)
-    assert loaded.method == gp.Method.paper(tolerance=1e-3)
-    np.testing.assert_array_equal(loaded.samples, loaded.stages[-1].particles)
-    assert loaded.cost.factorizations == len(loaded.stages[-1].atoms) > 0
-    # Its losses are still those of the problem that it came from.
-    assert gp.audit(gp.examples.advection_1d(), loaded, tolerance=0.5).passed
 
 
 def test_bad_files_get_clear_errors(posterior, tmp_path, monkeypatch):

@@ -31,11 +31,12 @@ _ELASTOGRAPHY: dict[str, list[Any]] = {
     "indicator ×": [0.1, 3],
     "noise draw": [1, 2],
 }
+_LAYOUTS = ["bottom 4", "left 9", "left 7", "left 5"]
 LEVELS: dict[str, dict[str, list[Any]]] = {
     "advection_1d": {**_ADVECTION, "mesh": [50, 5000]},
-    "advection_2d": _ADVECTION
-    | {"mesh": [16, 48], "2D layout": ["bottom 4", "left 9", "left 7", "left 5"]},
-} | dict.fromkeys(cases.PAPER_CASES[2:], _ELASTOGRAPHY)
+    "advection_2d": {**_ADVECTION, "mesh": [16, 48], "2D layout": _LAYOUTS},
+    **dict.fromkeys(cases.PAPER_CASES[2:], _ELASTOGRAPHY),
+}
 
 
 def readings() -> Iterator[tuple[str, str, Any]]:
