@@ -27,7 +27,7 @@ import numpy as np
 from scipy.spatial import Voronoi, voronoi_plot_2d
 
 import gibbspde as gp
-from gibbspde.sampling import Run
+from gibbspde.run.sampling import Run
 from gibbspde.study import cases, figures, report
 
 parameters = report.parameters_of(globals())
@@ -42,11 +42,13 @@ figure, axes = figures.panels(1, 1, 5.6, 5.8)
 inside = local.cells.of(points) == cell
 axes.plot(*points[~inside].T, ".", color="0.75", ms=3, label="prior samples")
 axes.plot(*points[inside].T, ".", color=figures.SKY, ms=4, label="those in one cell")
-voronoi_plot_2d(Voronoi(local.atoms), axes, show_points=False, show_vertices=False, line_width=0.6)
-axes.plot(*local.atoms.T, **figures.ATOMS)
-axes.plot(*local.atoms[cell], "ko", ms=9, label="solution and gradient")
+voronoi_plot_2d(
+    Voronoi(local.state.atoms), axes, show_points=False, show_vertices=False, line_width=0.6
+)
+axes.plot(*local.state.atoms.T, **figures.ATOMS)
+axes.plot(*local.state.atoms[cell], "ko", ms=9, label="solution and gradient")
 axes.plot(
-    *local.atoms[list(local.cells.members[cell][1:])].T,
+    *local.state.atoms[list(local.cells.members[cell][1:])].T,
     "D",
     color=figures.VERMILION,
     label="solution only",
@@ -55,7 +57,7 @@ axes.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), xlabel=r"$\xi_1$", ylabel=r"$\x
 figures.legend_above(figure, 3)
 report.show(
     figure,
-    f"The {len(local.atoms)} cells that refinement over 2000 prior samples gives on the 1D problem, at "
+    f"The {len(local.state.atoms)} cells that refinement over 2000 prior samples gives on the 1D problem, at "
     f"tolerance {tolerance:g}. Filled marks are the atoms in the basis of the blue cell.",
 )
 

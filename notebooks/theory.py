@@ -17,7 +17,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import gibbspde as gp
-from gibbspde.sampling import Run
+from gibbspde.run.sampling import Run
 from gibbspde.study import cases, figures, report
 
 parameters = report.parameters_of(globals())
@@ -90,10 +90,8 @@ exact = np.array([problem.loss_at(xi) for xi in points])
 
 
 def masses_by_stage(seed):
-    run, masses = Run(problem, 100, seed, gp.Method.paper(tolerance), None), []
-    run.temper(
-        W, False, until=lambda _: masses.append(np.mean(abs(run.loss(points) - exact) > tolerance))
-    )
+    run = Run(problem, 100, seed, gp.Method.paper(tolerance))
+    masses = [np.mean(abs(run.loss(points) - exact) > tolerance) for _ in run.steps(W, False)]
     return run.loss, masses
 
 

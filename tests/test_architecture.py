@@ -8,23 +8,58 @@ import gibbspde as gp
 SOURCE = Path(gp.__file__).parent
 
 
-def imports(path):
-    nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-    modules = {node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)}
-    return {module.split(".")[1] for module in modules if module.startswith("gibbspde.")}
+# Each row may import the rows above it, but not its own neighbours.
+LAYERS = [
+    {"tools"},
+    {"models", "losses"},
+    {"problem"},
+    {"smc", "surrogates"},
+    {"method"},
+    {"posterior"},
+    {"run"},
+    {"analysis"},
+    {"plots", "reference", "examples", "aliases"},
+    {"__init__"},
+    {"study"},
+]
+HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
 
 
-def test_the_sampler_and_the_surrogates_do_not_know_each_other():
-    known = {
-        part: set().union(*map(imports, (SOURCE / part).glob("*.py")))
-        for part in ("smc", "surrogates")
-    }
-    assert known["smc"] == {"smc", "priors", "errors"}
-    assert known["surrogates"] <= {"surrogates", "errors", "linalg", "models", "problem", "workers"}
+def imports(source):
+    """The full names of what a file imports."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "relative imports would escape this test"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_the_package_does_not_import_its_examples():
-    assert not set().union(*map(imports, SOURCE.glob("*.py"))) & {"examples", "study"}
+def upward(part, source):
+    names = [f"{name}.__init__".split(".") for name in imports(source)]
+    used = {name[1] if name[1] in HEIGHT else "__init__" for name in names if name[0] == "gibbspde"}
+    return {other for other in used - {part} if HEIGHT[other] >= HEIGHT[part]}
+
+
+def sources():
+    for path in SOURCE.rglob("*.py"):
+        yield path.relative_to(SOURCE).parts[0].removesuffix(".py"), path.read_text("utf-8")
+
+
+def test_imports_run_one_way():
+    assert not {(part, other) for part, source in sources() for other in upward(part, source)}
+    assert upward("smc", "from gibbspde.surrogates import exact") == {"surrogates"}
+    assert upward("models", "import gibbspde as gp") == {"__init__"}
+
+
+def test_only_models_know_of_matrices_and_the_sampler_knows_only_priors():
+    for part, source in sources():
+        names = list(imports(source))
+        if part not in ("models", "examples", "study"):
+            assert not [name for name in names if "sparse" in name or "models.linalg" in name], part
+        if part == "smc":
+            allowed = "gibbspde.smc", "gibbspde.tools", "gibbspde.problem.priors"
+            assert all(n.startswith(allowed) for n in names if n.startswith("gibbspde"))
 
 
 def test_every_public_name_has_an_example():

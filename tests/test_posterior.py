@@ -9,7 +9,7 @@ from scipy import stats
 from support import direct
 
 import gibbspde as gp
-from gibbspde import storage
+from gibbspde.tools import storage
 
 VERSION_1 = Path(__file__).with_name("released") / "data/posterior_v1.nc"
 
@@ -79,6 +79,6 @@ def test_the_summary_shows_the_numbers_in_text_and_html(posterior):
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_long_runs_show_a_bar(monkeypatch, capsys, progress):
-    monkeypatch.setattr("gibbspde.sampling.SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr("gibbspde.run.bar.SECONDS_BEFORE_BAR", 0)
     gp.sample(direct([stats.norm()], [0]), 1, 50, progress=progress)
     assert ("Tempering" in capsys.readouterr().err) == progress

@@ -11,6 +11,7 @@ from ours import Record, isolated, measure, timed
 from scipy.special import expit, logit
 
 import gibbspde as gp
+from gibbspde.models.system import Coefficients
 from gibbspde.study import cases
 
 SEEDS = {4: 3, 5: 2, 6: 1}
@@ -23,7 +24,7 @@ def hamiltonian_samples(problem: gp.examples.Example) -> np.ndarray:
 
     def potential(z: np.ndarray) -> tuple[float, np.ndarray]:
         share = expit(z)
-        solution, solver = model._factorize_and_solve(0.1 + 9.9 * share, np.ones(1))
+        solution, solver = model.affine.solve(Coefficients(0.1 + 9.9 * share, np.ones(1)))
         misfit = model.observation @ solution - problem.data
         adjoint = solver(model.observation.T @ misfit)
         slope = -2 * problem.weight * np.array([adjoint @ (A @ solution) for A in model.matrices])

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.sparse.linalg import splu
 
 import gibbspde as gp
-from gibbspde.linalg import MatrixSum, Solver
+from gibbspde.models.linalg import MatrixSum, Solver
 from gibbspde.study import cases, guesses
 
 Record = dict[str, Any]
@@ -46,8 +46,8 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
 def solve_times(problem: gp.examples.Example) -> Record:
     """Median seconds for one full solve: by the package's solver, and by SciPy's default SuperLU."""
     model = problem.model
-    a, b = model._coefficients(problem.truth[None])
-    matrix, load = model._operator.assemble(a[0]).tocsc(), b[0] @ model.loads
+    at = model.affine.coefficients(problem.truth[None])[0]
+    matrix, load = model.affine.operator.assemble(at.a).tocsc(), at.b @ model.loads
     return {
         "solve": np.median([timed(model.predict, problem.truth)[0] for _ in range(21)]),
         "superlu": np.median([timed(lambda: splu(matrix).solve(load))[0] for _ in range(9)]),
@@ -56,7 +56,7 @@ def solve_times(problem: gp.examples.Example) -> Record:
 
 def measure(problem: gp.Problem, known: Record, seed: int, particles: int, method: Any) -> Record:
     # Each run pays for its own analysis of the sparsity pattern.
-    vars(problem.model).pop("_operator", None)
+    vars(problem.model.affine).pop("operator", None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gp.TrustWarning)  # counted below
         seconds, posterior = timed(

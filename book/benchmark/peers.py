@@ -1,6 +1,7 @@
 """The same posteriors by emcee, pyMOR and pocoMC, with this package's full-order solver."""
 
 from collections.abc import Callable
+from dataclasses import astuple
 from typing import Any
 
 import emcee
@@ -8,9 +9,10 @@ import numpy as np
 from ours import Record, isolated, runs, timed
 
 import gibbspde as gp
-from gibbspde.sampling import Run
+from gibbspde.models.reduced import ReducedModel
+from gibbspde.models.system import Coefficients
+from gibbspde.run.sampling import Run
 from gibbspde.study import cases
-from gibbspde.surrogates.basis import ReducedModel
 
 CASES = ("advection_2d", "layered_10", "inclusion_10")
 SEEDS, WALKERS, SCREENED, EFFECTIVE = 9, 32, 2000, 1000
@@ -34,11 +36,12 @@ def greedy(problem: gp.Problem, training: np.ndarray, size: int) -> tuple[np.nda
 
     set_log_levels({"pymor": "ERROR"})
     model = problem.model
-    a, b = model._coefficients(training)
+    a, b = astuple(model.affine.coefficients(training))
 
     class SameSolver(StationaryModel):
         def solve(self, mu: Any = None, **options: Any) -> Any:
-            return self.solution_space.from_numpy(model._factorize_and_solve(mu["a"], mu["b"])[0])
+            solution = model.affine.solve(Coefficients(mu["a"], mu["b"]))[0]
+            return self.solution_space.from_numpy(solution)
 
     def combination(name: str, terms: list[Any]) -> Any:
         factors = [ProjectionParameterFunctional(name, len(terms), i) for i in range(len(terms))]
@@ -48,7 +51,7 @@ def greedy(problem: gp.Problem, training: np.ndarray, size: int) -> tuple[np.nda
     full = SameSolver(
         combination("a", matrices), combination("b", [f[:, None] for f in model.loads])
     )
-    coercive = model._operator.symmetric
+    coercive = model.affine.operator.symmetric
     reductor = SimpleCoerciveRBReductor(
         full,
         product=NumpyMatrixOperator(sum(matrices) if coercive else matrices[0]),
@@ -73,7 +76,7 @@ def smallest_greedy(case: str) -> list[Record]:
     for count in TRAINING_SIZES:
         training = problem.prior.draw(count, np.random.default_rng(0))
         basis = greedy(problem, training, min(count, 120))[0]
-        whole = ReducedModel.empty(problem.model).grown(problem.model, basis)
+        whole = ReducedModel.empty(problem.model.affine).grown(problem.model.affine, basis)
         for size in range(1, len(basis) + 1):
             error = (
                 known["weight"]
@@ -81,7 +84,7 @@ def smallest_greedy(case: str) -> list[Record]:
             )
             if error <= ERROR_BOUND:
                 offline, (_, rom) = timed(greedy, problem, training, size)
-                pairs = zip(*problem.model._coefficients(points), strict=True)
+                pairs = zip(*astuple(problem.model.affine.coefficients(points)), strict=True)
                 calls = [timed(rom.solve, {"a": a, "b": b})[0] for a, b in pairs]
                 # The estimator's Riesz representatives take one factorisation and a back-solve each.
                 terms = len(problem.model.matrices) * size + len(problem.model.loads)
@@ -96,9 +99,9 @@ def reduced_loss(problem: gp.Problem, reduced: ReducedModel) -> Callable[[np.nda
     """Batched NumPy on the projected matrices, which is much faster than calling pyMOR's model."""
 
     def losses(points: np.ndarray) -> np.ndarray:
-        a, b = problem.model._coefficients(points)
+        at = problem.model.affine.coefficients(points)
         solutions = np.linalg.solve(
-            np.tensordot(a, reduced.matrices, 1), (b @ reduced.loads)[..., None]
+            np.tensordot(at.a, reduced.matrices, 1), (at.b @ reduced.loads)[..., None]
         )
         return problem.loss(problem.data - solutions[..., 0] @ reduced.observation)
 
@@ -164,9 +167,9 @@ def plain_smc(case: str, reduced: ReducedModel) -> list[Record]:
     problem, known = cases.load(case)
 
     def readings(xi: np.ndarray) -> np.ndarray:
-        a, b = problem.model._coefficients(xi[None])
+        at = problem.model.affine.coefficients(xi[None])[0]
         return (
-            np.linalg.solve(np.tensordot(a[0], reduced.matrices, 1), b[0] @ reduced.loads)
+            np.linalg.solve(np.tensordot(at.a, reduced.matrices, 1), at.b @ reduced.loads)
             @ reduced.observation
         )
 

@@ -4,17 +4,17 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
-from gibbspde import losses
-from gibbspde.auditing import audit
-from gibbspde.calibration import calibrate_weight
-from gibbspde.errors import TrustWarning
-from gibbspde.measurements import read_measurements
+from gibbspde import aliases, losses  # noqa: F401
+from gibbspde.analysis.auditing import audit
+from gibbspde.analysis.calibration import calibrate_weight
+from gibbspde.analysis.weights import select_weight
 from gibbspde.method import Method
 from gibbspde.models import AffineModel, BlackBoxModel
 from gibbspde.posterior import Posterior
 from gibbspde.problem import Problem
-from gibbspde.sampling import sample
-from gibbspde.weights import select_weight
+from gibbspde.problem.measurements import read_measurements
+from gibbspde.run.sampling import sample
+from gibbspde.tools.errors import TrustWarning
 
 __version__ = version("gibbspde")
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gibbspde.errors import Array, fraction, positive_number, real_array
+from gibbspde.tools.errors import Array, fraction, positive_number, real_array
 
 __all__ = ["Absolute", "Huber", "Quantile", "Squared"]
 
@@ -23,9 +23,9 @@ class ScaledLoss:
             raise ValueError("scale must be a positive number, or one for each sensor, shape (D,)")
 
     def __call__(self, residuals: ArrayLike) -> Array:
-        return self._penalty(np.asarray(residuals) / self.scale).sum(axis=-1)
+        return self.penalty(np.asarray(residuals) / self.scale).sum(axis=-1)
 
-    def _penalty(self, scaled: Array) -> Array:
+    def penalty(self, scaled: Array) -> Array:
         raise NotImplementedError
 
 
@@ -36,7 +36,7 @@ class Squared(ScaledLoss):
     13.0
     """
 
-    def _penalty(self, scaled: Array) -> Array:
+    def penalty(self, scaled: Array) -> Array:
         return scaled * scaled
 
 
@@ -47,7 +47,7 @@ class Absolute(ScaledLoss):
     7.0
     """
 
-    def _penalty(self, scaled: Array) -> Array:
+    def penalty(self, scaled: Array) -> Array:
         return np.abs(scaled)
 
 
@@ -64,7 +64,7 @@ class Huber(ScaledLoss):
         super().__init__(scale=scale)
         self.threshold = positive_number("threshold", threshold)
 
-    def _penalty(self, scaled: Array) -> Array:
+    def penalty(self, scaled: Array) -> Array:
         clipped = np.clip(scaled, -self.threshold, self.threshold)
         return clipped * (scaled - clipped / 2)
 
@@ -80,7 +80,7 @@ class Quantile(ScaledLoss):
         super().__init__(scale=scale)
         self.level = fraction("level", level)
 
-    def _penalty(self, scaled: Array) -> Array:
+    def penalty(self, scaled: Array) -> Array:
         return scaled * (self.level - (scaled < 0))
 
 

@@ -3,7 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from gibbspde.errors import fraction, positive_number, whole_number
+from gibbspde.surrogates.exact import ExactLoss
+from gibbspde.surrogates.local import LocalSurrogate
+from gibbspde.surrogates.pooled import PooledSurrogate
+from gibbspde.surrogates.protocol import Surrogate
+from gibbspde.tools.errors import fraction, positive_number, whole_number
+
+SURROGATES: dict[str | None, type[Surrogate[Any]]] = {
+    "pooled": PooledSurrogate,
+    "local": LocalSurrogate,
+    None: ExactLoss,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +40,7 @@ class Method:
     (True, 20)
     """
 
-    surrogate: Literal["pooled", "local"] | None = "pooled"
+    surrogate: str | None = "pooled"
     tolerance: float = 0.05
     relative_tolerance: float | None = None
     max_atoms: int = 60
@@ -45,7 +55,7 @@ class Method:
 
     def __post_init__(self) -> None:
         choices: dict[str, tuple[Any, ...]] = {
-            "surrogate": ("pooled", "local", None),
+            "surrogate": tuple(SURROGATES),
             "resampling": ("systematic", "multinomial"),
             "compress": (True, False),
             "rerun": (True, False),

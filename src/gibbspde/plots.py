@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from gibbspde.calibration import Calibration
-from gibbspde.errors import Array, real_array, whole_number
+from gibbspde.analysis.calibration import Calibration
 from gibbspde.posterior import Posterior
 from gibbspde.problem import Problem
 from gibbspde.surrogates.exact import ExactLoss
-from gibbspde.workers import Workers
+from gibbspde.tools.errors import Array, real_array, whole_number
+from gibbspde.tools.workers import Workers
 
 __all__ = ["calibration", "corner", "history", "predictions", "residuals"]
 
@@ -96,7 +96,7 @@ def residuals(problem: Problem, posterior: Posterior, solves: int = 100) -> Figu
 
 def _against_data(problem: Problem, posterior: Posterior, solves: int, centred: bool) -> Figure:
     rows = np.linspace(0, len(posterior.samples) - 1, whole_number("solves", solves, 2)).astype(int)
-    readings = ExactLoss(problem, Workers(problem)).readings(posterior.samples[rows])
+    readings = ExactLoss(Workers(problem)).readings(posterior.samples[rows])
     low, median, high = np.nanquantile(readings, [0.05, 0.5, 0.95], axis=0)
     shift = median if centred else 0
     places, label = np.arange(1.0, len(median) + 1), "sensor number"

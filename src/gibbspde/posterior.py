@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gibbspde.errors import Array
 from gibbspde.method import Method
-from gibbspde.storage import PathLike, reading, write_groups
-from gibbspde.surrogates.exact import Cost
+from gibbspde.models import Cost
+from gibbspde.tools.errors import Array
+from gibbspde.tools.storage import PathLike, reading, write_groups
 
 STAGE_NUMBERS = ("weight", "ess", "acceptance", "moves", "tolerance", "basis_size")
 COUNTS = tuple(asdict(Cost()))
@@ -173,19 +173,19 @@ class Posterior:
     @classmethod
     def load(cls, path: PathLike) -> "Posterior":
         """Read what `save` wrote. A truncated, foreign or newer file is a ValueError."""
-        with reading(path, "posterior") as tree:
-            run = json.loads(tree.attrs["run"])
+        with reading(path, "posterior") as (attributes, groups):
+            run = json.loads(attributes["run"])
             samples, prior_samples = (
-                np.column_stack([tree[group][name].values[0] for name in run["variables"]])
+                np.column_stack([groups[group][name][0] for name in run["variables"]])
                 for group in ("posterior", "prior")
             )
             return cls(
                 names=tuple(run["names"]),
                 samples=samples,
-                losses=tree["sample_stats"]["loss"].values[0],
-                weight=float(tree.attrs["weight"]),
-                log_evidence=float(tree.attrs["log_evidence"]),
-                stages=stages_from_group(tree["stages"]),
+                losses=groups["sample_stats"]["loss"][0],
+                weight=float(attributes["weight"]),
+                log_evidence=float(attributes["log_evidence"]),
+                stages=stages_from_group(groups["stages"]),
                 prior_samples=prior_samples,
                 cost=Cost(**run["cost"]),
                 method=Method(**run["method"]),
@@ -218,8 +218,7 @@ def stages_to_group(stages: tuple[Stage, ...]) -> dict[str, Any]:
     }
 
 
-def stages_from_group(group: Any) -> tuple[Stage, ...]:
-    values = {name: variable.values for name, variable in group.data_vars.items()}
+def stages_from_group(values: dict[str, Array]) -> tuple[Stage, ...]:
     return tuple(
         Stage(
             **{name: values[name][i].item() for name in STAGE_NUMBERS},

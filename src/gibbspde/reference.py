@@ -7,12 +7,14 @@ import emcee
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gibbspde.errors import Array, announce, positive_number, real_array, whole_number
 from gibbspde.method import Method
+from gibbspde.models import Cost
 from gibbspde.problem import Problem, check_problem
-from gibbspde.sampling import Run
-from gibbspde.surrogates.exact import Cost, ExactLoss, thread_limit
-from gibbspde.workers import Workers
+from gibbspde.run.sampling import Run
+from gibbspde.surrogates.exact import ExactLoss
+from gibbspde.surrogates.protocol import Surrogate, thread_limit
+from gibbspde.tools.errors import Array, announce, positive_number, real_array, whole_number
+from gibbspde.tools.workers import Workers
 
 __all__ = ["ensemble", "random_walk"]
 
@@ -70,12 +72,12 @@ def random_walk(
     if steps.shape not in [(), (len(problem.prior),)] or (steps <= 0).any():
         raise ValueError(f"step must be positive, one number or {len(problem.prior)}; got {step!r}")
     total = whole_number("burn_in", burn_in, 0) + whole_number("samples", samples, 2)
-    loss = ExactLoss(problem, Workers(problem))
+    loss = ExactLoss(Workers(problem))
     move = emcee.moves.GaussianMove(np.ones(len(problem.prior)) * steps**2)
     sampler, state = _start(problem, weight, loss, problem.prior.median[None], seed, move)
     with thread_limit(problem):
         sampler.run_mcmc(state, total, skip_initial_state_check=True)
-    return _chain(sampler, burn_in, loss.cost)
+    return _chain(sampler, burn_in, loss.state.cost)
 
 
 def ensemble(
@@ -104,7 +106,8 @@ def ensemble(
         positive_number("lengths", lengths),
     )
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    loss = exact = ExactLoss(problem, Workers(problem))
+    exact = ExactLoss(Workers(problem))
+    loss: Surrogate[Any] = exact
     start = problem.prior.draw(walkers, rng)
     if surrogate:
         run = Run(problem, max(2000, 4 * walkers), seed, Method(tolerance=0.02), None)
@@ -115,7 +118,7 @@ def ensemble(
     with thread_limit(problem):
         while steps > 0:
             state = sampler.run_mcmc(state, steps)
-            chain = _chain(sampler, sampler.iteration // 5, loss.cost)
+            chain = _chain(sampler, sampler.iteration // 5, loss.state.cost)
             steps = (
                 0
                 if chain.lengths >= lengths
@@ -129,11 +132,11 @@ def ensemble(
         return chain
     checked = rng.choice(chain.samples, ERROR_CHECKS)
     error = weight * float(np.abs(exact(checked) - loss(checked)).max())
-    return replace(chain, cost=loss.cost + exact.cost, surrogate_error=error)
+    return replace(chain, cost=loss.state.cost + exact.state.cost, surrogate_error=error)
 
 
 def _start(
-    problem: Problem, weight: float, loss: ExactLoss, points: Array, seed: int, move: Any
+    problem: Problem, weight: float, loss: Surrogate[Any], points: Array, seed: int, move: Any
 ) -> tuple[emcee.EnsembleSampler, emcee.State]:
     weight = positive_number("weight", weight, or_zero=True)
 

@@ -8,7 +8,7 @@ from scipy import stats
 from support import assert_matches, cdf_bound, cdf_gap, direct, gaussian_answer, linear
 
 import gibbspde as gp
-from gibbspde.priors import Prior
+from gibbspde.problem.priors import Prior
 from gibbspde.smc import loop
 from gibbspde.smc.moves import Chains
 

@@ -8,9 +8,10 @@ from skfem.helpers import div, dot
 from support import assert_matches, gaussian_answer, springs, true_weighted_error
 
 import gibbspde as gp
-from gibbspde.sampling import Run
+from gibbspde.run.sampling import Run
 from gibbspde.study import cases, stress
 from gibbspde.surrogates.pooled import PooledSurrogate
+from gibbspde.surrogates.refinement import Assessment
 
 
 @pytest.mark.parametrize("name", stress.PROBLEMS)
@@ -20,7 +21,10 @@ def test_the_default_holds_its_tolerance(name):
 
 
 def test_a_blind_indicator_is_caught(monkeypatch):
-    monkeypatch.setattr(PooledSurrogate, "_indicator", lambda self, survey: 0 * survey.residuals)
+    def blind(self, survey, allowed):
+        return Assessment(0 * survey.residuals, 0 * survey.residuals, survey)
+
+    monkeypatch.setattr(PooledSurrogate, "_assess", blind)
     with pytest.raises(AssertionError):
         test_the_default_holds_its_tolerance("Random truths")
 
@@ -54,7 +58,7 @@ def test_a_local_cell_is_exact_to_first_order_at_its_atom():
     problem, known = cases.load("advection_1d")
     run = Run(problem, 100, 0, gp.Method.paper(tolerance=1e-3), None)
     run.temper(known["weight"], progress=False)
-    atom = run.loss.atoms[3]
+    atom = run.loss.state.atoms[3]
     errors = [
         np.abs(run.loss.readings(xi[None]) - problem.model.predict(xi)).max()
         for xi in atom + [[0], [1e-3], [2e-3]]

@@ -9,9 +9,9 @@ from skfem import Basis, BilinearForm, ElementLineP1, ElementQuad2, LinearForm, 
 from skfem.helpers import dot, grad
 from skfem.models import laplace, unit_load
 
-from gibbspde.errors import Array
 from gibbspde.examples.example import Data, Example, grid, sensors_and_readings, unit_interval
 from gibbspde.models import AffineModel
+from gibbspde.tools.errors import Array
 
 DIFFUSIVITY_1D = 0.1
 BASE_SPEEDS_1D = np.array([-0.5, -0.2])

@@ -8,7 +8,6 @@ from scipy import stats
 from skfem import Basis, BilinearForm, ElementQuad1, ElementVector, LinearForm, MeshQuad
 from skfem.helpers import ddot, sym_grad, trace
 
-from gibbspde.errors import positive_number, real_array, whole_number
 from gibbspde.examples.example import (
     Data,
     Example,
@@ -18,6 +17,7 @@ from gibbspde.examples.example import (
     unit_interval,
 )
 from gibbspde.models import AffineModel
+from gibbspde.tools.errors import positive_number, real_array, whole_number
 
 POISSON = 0.3
 

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from skfem import Basis
 
-from gibbspde.errors import Array, positive_number, real_array, whole_number
-from gibbspde.measurements import read_measurements
 from gibbspde.models import AffineModel
 from gibbspde.problem import Problem, as_locations
+from gibbspde.problem.measurements import read_measurements
+from gibbspde.tools.errors import Array, positive_number, real_array, whole_number
 
 Data = ArrayLike | str | os.PathLike[str] | None
 

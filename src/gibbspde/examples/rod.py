@@ -8,9 +8,9 @@ from scipy import stats
 from skfem import Basis, ElementLineP2, MeshLine
 from skfem.models import laplace, mass, unit_load
 
-from gibbspde.errors import Array, real_array
 from gibbspde.examples.example import Data, Example, sensors_and_readings, unit_interval
 from gibbspde.models import AffineModel
+from gibbspde.tools.errors import Array, real_array
 
 ROD_FILE = Path(__file__).with_name("rod_aluminium.csv")
 LENGTH, WIDTH = 70.0, 0.95  # cm

@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from gibbspde.errors import Array
-from gibbspde.priors import Prior
+from gibbspde.problem.priors import Prior
 from gibbspde.smc.moves import Chains
 from gibbspde.smc.particles import Particles, resample, reweight
 from gibbspde.smc.tempering import next_weight
+from gibbspde.tools.errors import Array
 
 MOST_STAGES = 2000
 # A change of the loss that leaves a smaller effective share is not repaired by reweighting.

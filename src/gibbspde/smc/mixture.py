@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from gibbspde.errors import Array
+from gibbspde.tools.errors import Array
 
 EM_ROUNDS = 6
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gibbspde.errors import Array
-from gibbspde.priors import Prior
+from gibbspde.problem.priors import Prior
 from gibbspde.smc.particles import Particles
 from gibbspde.smc.proposal import fit_proposal
+from gibbspde.tools.errors import Array
 
 BatchedLoss = Callable[[Array], Array]
 

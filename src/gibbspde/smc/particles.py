@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gibbspde.errors import Array
+from gibbspde.tools.errors import Array
 
 
 @dataclass(frozen=True)

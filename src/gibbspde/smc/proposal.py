@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gibbspde.errors import Array
-from gibbspde.priors import Prior
+from gibbspde.problem.priors import Prior
 from gibbspde.smc import mixture
+from gibbspde.tools.errors import Array
 
 TILTS = np.linspace(-0.72, 0.72, 13)
 MOST_SPLITS = 4

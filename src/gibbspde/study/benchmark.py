@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gibbspde.errors import Array
 from gibbspde.study import figures, report
+from gibbspde.tools.errors import Array
 
 Record = dict[str, Any]
 

@@ -9,10 +9,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 import gibbspde as gp
-from gibbspde.calibration import Calibration
-from gibbspde.errors import Array
+from gibbspde.analysis.calibration import Calibration
 from gibbspde.examples import Example
-from gibbspde.surrogates.basis import ReducedModel, new_directions
+from gibbspde.models.reduced import ReducedModel, new_directions
+from gibbspde.tools.errors import Array
 
 LAWS = ("Gaussian", "Laplace", "Student-t(3)", "10 % outliers", "correlated")
 METHODS = (
@@ -49,18 +49,20 @@ def projected(example: Example) -> gp.AffineModel:
     model = example.model
     points = [[xi1, *source] for xi1 in np.geomspace(0.02, 1.02, 10) - 0.02 for source in np.eye(2)]
     snapshots = np.array([model.solve(point) for point in points])
-    reduced = ReducedModel.empty(model).grown(model, new_directions(snapshots[:0], snapshots))
+    reduced = ReducedModel.empty(model.affine).grown(
+        model.affine, new_directions(snapshots[:0], snapshots)
+    )
     terms = list(reduced.matrices), list(reduced.loads), reduced.observation.T
     return gp.AffineModel(*terms, model.matrix_coefficients, model.load_coefficients)
 
 
-def bootstrap_weight(problem: gp.Problem, pilot: Calibration, rng: np.random.Generator) -> float:
+def bootstrap_weight(
+    problem: gp.Problem, model: gp.AffineModel, pilot: Calibration, rng: np.random.Generator
+) -> float:
     """Generalised posterior calibration on a residual bootstrap, by reweighting one wide sample."""
-    model = problem.model
-    assert isinstance(model, gp.AffineModel)
     wide = gp.sample(problem, pilot.weight / 3, 600, int(rng.integers(2**31)), progress=False)
-    whole = ReducedModel.empty(model).grown(model, np.eye(model.loads.shape[1]))
-    readings = whole.readings(*model._coefficients(wide.samples))
+    whole = ReducedModel.empty(model.affine).grown(model.affine, np.eye(model.loads.shape[1]))
+    readings = whole.readings(model.affine.coefficients(wide.samples))
     centre = pilot.posterior.samples.mean(axis=0)
     fitted, count = model.predict(centre), problem.data.size
     residuals = (problem.data - fitted) * np.sqrt(count / (count - len(centre)))
@@ -106,7 +108,7 @@ def replicate(
             nominal,
             sample(squared, 1 / (2 * fitted_variance)),
             sample(absolute, rule.weight),
-            sample(absolute, bootstrap_weight(absolute, robust, rng)),
+            sample(absolute, bootstrap_weight(absolute, model, robust, rng)),
             robust.posterior,
             huber.posterior,
         ]

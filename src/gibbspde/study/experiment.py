@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 import gibbspde as gp
-from gibbspde.errors import Array, whole_number
 from gibbspde.examples import Example
 from gibbspde.study import cases, report
+from gibbspde.tools.errors import Array, whole_number
 
 # What the default method must achieve on the study's data with 1000 particles.
 MOST_DISTANCE, MOST_EVIDENCE_ERROR, MOST_WEIGHTED_ERROR = 0.08, 0.5, 0.1

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gibbspde.errors import Array
 from gibbspde.examples import Example, advection
 from gibbspde.plots import VERMILION
 from gibbspde.study.figures import panels
+from gibbspde.tools.errors import Array
 
 SQUARE = (0, 1, 0, 1)
 

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from gibbspde.errors import Array
 from gibbspde.examples import Example
 from gibbspde.plots import BLUE, GREEN, ORANGE, PINK, SKY, VERMILION
 from gibbspde.posterior import Posterior
+from gibbspde.tools.errors import Array
 
 COLOURS = BLUE, VERMILION, GREEN, ORANGE, PINK, SKY
 WIDTH = 8.0

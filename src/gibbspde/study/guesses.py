@@ -7,7 +7,7 @@ import numpy as np
 
 import gibbspde as gp
 from gibbspde.examples.example import grid
-from gibbspde.sampling import Run
+from gibbspde.run.sampling import Run
 from gibbspde.smc.moves import AutoregressiveMove, Chains
 from gibbspde.study import cases, experiment
 

@@ -1,128 +1,118 @@
 """The paper's surrogate: a small reduced basis for each Voronoi cell of the atoms."""
 
+from dataclasses import dataclass, field
+from typing import Any
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from gibbspde.errors import Array
-from gibbspde.problem import Problem
-from gibbspde.surrogates.cells import Cells
-from gibbspde.surrogates.exact import Ahead, Cost
-from gibbspde.surrogates.refinement import Surrogate, gaps
-from gibbspde.workers import Workers
+from gibbspde.models import Cost
+from gibbspde.models.cells import Cells
+from gibbspde.models.snapshots import Visit
+from gibbspde.models.system import Coefficients
+from gibbspde.surrogates.protocol import Ahead
+from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis, gaps
+from gibbspde.tools.errors import Array
+from gibbspde.tools.workers import Workers
 
 # K is the largest ratio of true error to residual among this many latest atoms.
 ATOMS_FOR_CONSTANT = 5
 
 
-class LocalSurrogate(Surrogate):
-    """Adds the worst particle as an atom until all are within `bound`.
+@dataclass(frozen=True, kw_only=True)
+class LocalState(BasisState):
+    expansions: tuple[Array, ...] = ()  # for each atom its solution and gradient, (1 + M, N)
+    ratios: Array = field(default_factory=lambda: np.empty(0))
 
-    The indicator of |l − l̄| is K times the norm of the residual. K comes free, since every new
-    atom shows the true error at the point that was just judged worst.
-    """
 
-    saved = (*Surrogate.saved, "expansions", "ratios")
+class LocalSurrogate(ReducedBasis[LocalState]):
+    """The indicator of |l − l̄| is K times the norm of the residual. K comes free, since every
+    new atom shows the true error at the point that was just judged worst."""
+
     patience = 100
 
-    def __init__(
-        self,
-        problem: Problem,
-        workers: Workers,
-        max_atoms: int,
-        batch: int,
-        bound: float,
-        relative: bool,
-    ) -> None:
-        super().__init__(problem, workers, max_atoms, batch)
-        self.bound, self.relative = bound, relative
+    def __init__(self, workers: Workers, method: Any, rng: np.random.Generator) -> None:
+        super().__init__(workers, method, LocalState)
         with np.errstate(all="ignore"):
-            sd = np.array([distribution.std() for distribution in problem.prior.values()])
-        self.units = np.where(np.isfinite(sd), sd, problem.prior.spread)
-        self.expansions: list[Array] = []  # for each atom its solution and gradient, (1 + M, N)
-        self.ratios = np.empty(0)
+            sd = np.array([distribution.std() for distribution in self.problem.prior.values()])
+        self.units = np.where(np.isfinite(sd), sd, self.problem.prior.spread)
         self._cells: Cells | None = None
 
     @property
     def cells(self) -> Cells:
-        if self._cells is None or len(self._cells.members) < len(self.atoms):
-            self._cells = Cells(self.model, self.atoms, self.units, self.expansions, self._cells)
+        atoms, expansions = self.state.atoms, self.state.expansions
+        if self._cells is None or self._cells.expansions is not expansions:
+            self._cells = Cells(self.system, atoms, self.units, expansions, self._cells)
         return self._cells
 
-    def reduced_readings(self, points: Array, a: Array, b: Array) -> Array:
-        return self.cells.readings(points, a, b)
+    def reduced_readings(self, points: Array, at: Coefficients) -> Array:
+        return self.cells.readings(points, at)
 
     def survey(self, points: Array) -> tuple[Array, Array]:
-        """Surrogate losses and residual norms. Residuals are formed in full: a Gram matrix for
-        each cell would cost more and lose half the digits."""
-        a, b = self.model._coefficients(points)
-        self.cost += Cost(surrogate_evaluations=len(points))
-        with np.errstate(all="ignore"):
-            solutions = self.cells.solutions(points, a, b)
-            norms = np.linalg.norm(self.model._residuals(a, b, solutions), axis=1)
-        return self._losses(solutions, points), np.where(np.isfinite(norms), norms, np.inf)
+        """Surrogate losses and residual norms."""
+        self.spend(Cost(surrogate_evaluations=len(points)))
+        readings, residuals = self.cells.survey(points, self.system.coefficients(points))
+        return self.problem.losses(readings, points), residuals
 
     def indicator(self, residuals: Array) -> Array:
-        if len(self.ratios) == 0:
-            return 1e100 * residuals
-        return np.where(
-            np.isinf(residuals), np.inf, self.ratios.max() * np.nan_to_num(residuals, posinf=0)
-        )
+        if len(self.state.ratios) == 0:
+            return np.where(residuals > 0, np.inf, 0)
+        finite = np.nan_to_num(residuals, posinf=0)
+        return np.where(np.isinf(residuals), np.inf, self.state.ratios.max() * finite)
 
     def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
-        points, before = self.candidates(points), len(self.atoms)
-        if self.abandoned or len(points) == 0:
+        points, before = self.candidates(points), len(self.state.atoms)
+        if self.state.abandoned or len(points) == 0:
             return False
-        if before == 0:
-            self._add_atoms(self.most_central(points))
+        if before == 0 and not len(self._add_atoms(self.most_central(points))):
+            return True
         losses, residuals = np.empty((2, len(points)))
         surveyed_with: list[object] = [None] * len(points)
 
-        def assess() -> Array:
+        def assess() -> Assessment:
             # A new atom changes few cells, so most points keep their values.
             bases = [self.cells.members[cell] for cell in self.cells.of(points)]
             stale = [i for i, basis in enumerate(bases) if basis != surveyed_with[i]]
             if stale:
                 losses[stale], residuals[stale] = self.survey(points[stale])
             surveyed_with[:] = bases
-            finite = losses[np.isfinite(losses)]
-            spread = finite.std() if self.relative and len(finite) else 1
-            self.tolerance = max(float(self.bound * spread), 1e-100)
-            is_atom = cdist(points, self.atoms, "chebyshev").min(axis=1) == 0
-            excess = np.where(is_atom, 0, self.indicator(residuals)) / self.tolerance
-            self.error = float(excess.max())
-            return excess
+            tolerance, finite = self.method.tolerance, losses[np.isfinite(losses)]
+            if self.method.relative_tolerance:
+                tolerance = self.method.relative_tolerance * (finite.std() if len(finite) else 1)
+            tolerance = max(float(tolerance), 1e-100)
+            is_atom = cdist(points, self.state.atoms, "chebyshev").min(axis=1) == 0
+            priority = np.where(is_atom, 0, residuals)
+            excess = self.indicator(priority) / tolerance
+            self.update(tolerance=tolerance, error=float(excess.max()))
+            return Assessment(excess, priority)
 
-        def enrich(worst: Array) -> bool:
+        def enrich(_: Assessment, worst: Array) -> bool:
             solutions = self._add_atoms(points[worst])
-            if not self.abandoned:
+            if len(solutions):
+                true = self.problem.losses(self.system.observe(solutions), points[worst])
                 with np.errstate(all="ignore"):
-                    ratios = (
-                        gaps(self._losses(solutions, points[worst]), losses[worst])
-                        / residuals[worst]
-                    )
-                self.ratios = np.append(self.ratios, ratios[np.isfinite(ratios)])[
-                    -ATOMS_FOR_CONSTANT:
-                ]
-            return not self.abandoned
+                    ratios = gaps(true, losses[worst]) / residuals[worst]
+                ratios = np.append(self.state.ratios, ratios[np.isfinite(ratios)])
+                self.update(ratios=ratios[-ATOMS_FOR_CONSTANT:])
+            return True
 
         self.refine_greedily(assess, enrich)
-        return self.abandoned or len(self.atoms) > before
+        return self.state.abandoned or len(self.state.atoms) > before
 
     def verify(self, points: Array, weight: float) -> bool:
         """The paper makes no last check. This one spends no solve, and only notes gross errors."""
-        if not self.abandoned:
-            indicated = np.quantile(self.indicator(self.survey(points)[1]), 0.9, method="lower")
-            if weight * indicated > 1:
-                self.error = max(self.error, float(indicated) / self.tolerance)
+        if not self.state.abandoned:
+            indicated = np.sort(self.indicator(self.survey(points)[1]))[
+                int(0.9 * (len(points) - 1))
+            ]
+            if weight * float(indicated) > 1:
+                self.update(error=max(self.state.error, float(indicated) / self.state.tolerance))
         return False
 
-    def _losses(self, solutions: Array, points: Array) -> Array:
-        return self.problem._losses((self.model.observation @ solutions.T).T, points)
-
     def _add_atoms(self, points: Array) -> Array:
-        snapshots = self.visit([(point[None], np.empty(0)) for point in points])
-        new = [np.vstack([snapshot.solutions, snapshot.sensitivities]) for snapshot in snapshots]
-        self.expansions = [*self.expansions, *new]
-        if new:
-            self.size = len(self.units) + len(self.cells.members[0])
-        return np.array([expansion[0] for expansion in new])
+        snapshots = self.visit([Visit(point[None], np.empty(0)) for point in points])
+        if snapshots:
+            new = [np.vstack([s.solutions, s.sensitivities]) for s in snapshots]
+            self.update(expansions=(*self.state.expansions, *new))
+            self.update(size=len(self.units) + len(self.cells.members[0]))
+        return np.array([snapshot.solutions[0] for snapshot in snapshots])

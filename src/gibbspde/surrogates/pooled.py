@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from gibbspde.errors import Array
-from gibbspde.problem import Problem
-from gibbspde.surrogates.basis import ReducedModel, new_directions
-from gibbspde.surrogates.exact import Ahead, Cost
-from gibbspde.surrogates.refinement import Surrogate, gaps
-from gibbspde.workers import Workers
+from gibbspde.models import Cost
+from gibbspde.models.pool import Pool, Projector
+from gibbspde.models.snapshots import Visit
+from gibbspde.models.system import Coefficients
+from gibbspde.surrogates.protocol import Ahead
+from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis, gaps
+from gibbspde.tools.errors import Array
+from gibbspde.tools.workers import Workers
 
 # Errors before the last stage are undone by reweighting, so W·|l − l̄| may be this large.
 BOUND_ON_THE_WAY = 2.0
@@ -18,10 +21,20 @@ BOUND_ON_THE_WAY = 2.0
 SHARE = 0.4
 # Before the last check, this share of the points may use the margin up.
 OUTLIERS = 0.03
-PROBES, SKETCH_ROWS = 5, 24
+PROBES = 5
 # For the same residual a richer pool errs less, so old errors shrink by this factor each round.
 FADING = 0.7
 MOST_CHECKED, MOST_CHECKS = 2000, 6
+
+
+@dataclass(frozen=True, kw_only=True)
+class PooledState(BasisState):
+    pool: Pool
+    modes: Array  # of the compression, in the pool's basis as it then was
+    error_shapes: Array  # reading errors per residual
+    verified: bool = False
+    checks: int = 0
+    sees_singularity: bool = False  # a full solve confirmed one that the pool had shown
 
 
 @dataclass(frozen=True)
@@ -29,223 +42,170 @@ class Survey:
     """The pool's answers at some points."""
 
     points: Array
-    a: Array
-    b: Array
+    at: Coefficients
     coordinates: Array
     readings: Array
-    losses: Array
     residuals: Array  # sketched norms
+    losses: Array
 
 
-class PooledSurrogate(Surrogate):
-    """Holds W·|l − l̄| below `bound` at the returned particles.
+class PooledSurrogate(ReducedBasis[PooledState]):
+    """Holds W·|l − l̄| below the method's tolerance at the returned particles.
 
     The error indicator takes the reading errors that snapshots revealed, scales them to
     each point's residual, and passes them through the loss. It is an estimate, not a guarantee.
     """
 
-    saved = (
-        *Surrogate.saved,
-        "basis",
-        "sketched",
-        "modes",
-        "error_shapes",
-        "verified",
-        "checks",
-        "sees_singularity",
-    )
     patience = 10
 
-    def __init__(
-        self,
-        problem: Problem,
-        workers: Workers,
-        max_atoms: int,
-        batch: int,
-        bound: float,
-        compress: bool,
-        rng: np.random.Generator,
-    ) -> None:
-        super().__init__(problem, workers, max_atoms, batch)
-        # Modes would mix the multipliers of a saddle point with the other unknowns again.
-        self.bound, self.compress = bound, compress and not self.model._operator.multipliers.any()
-        unknowns = self.model.loads.shape[1]
-        self.basis = np.empty((0, unknowns))
-        self.pool = self.compressed = ReducedModel.empty(self.model)
-        self.modes = np.empty((0, 0))
-        scales = self.model._operator.row_scales(np.ones(len(self.model.matrices)))
-        # A random sketch gives residual norms at reduced cost, and keeps all their digits.
-        self.sketch = rng.choice([-1.0, 1.0], (SKETCH_ROWS, unknowns)) / np.maximum(scales, 1e-100)
-        self.sketched_loads = self.model.loads @ self.sketch.T
-        self.sketched = np.empty((len(self.model.matrices), 0, SKETCH_ROWS))
-        self.error_shapes = np.empty((0, problem.data.shape[-1]))  # reading errors per residual
-        self.verified, self.checks = False, 0
-        # Set once a full solve confirms that the model is singular where the pool is.
-        self.sees_singularity = False
+    def __init__(self, workers: Workers, method: Any, rng: np.random.Generator) -> None:
+        self.projector, self.bound = Projector(workers.context.model.affine, rng), method.tolerance
+        pool, shapes = self.projector.empty, np.empty((0, workers.context.data.shape[-1]))
+        modes = np.empty((0, 0))
+        super().__init__(workers, method, PooledState, pool=pool, modes=modes, error_shapes=shapes)
+        self._modes, self._compressed = modes, pool.reduced
 
-    def reduced_readings(self, points: Array, a: Array, b: Array) -> Array:
-        return self.compressed.readings(a, b)
+    def reduced_readings(self, points: Array, at: Coefficients) -> Array:
+        if (modes := self.state.modes) is not self._modes:
+            self._compressed = self.state.pool.reduced.leading(modes.shape[1]).restricted(modes)
+            self._modes = modes
+        return self._compressed.readings(at)
 
     def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
         points = _spaced(self.candidates(points), 80 + 12 * points.shape[1])
-        if self.abandoned or len(points) == 0:
+        if self.state.abandoned or len(points) == 0:
             return False
-        self.verified, self.checks = False, 0
-        if len(self.atoms) == 0:
-            for first in self.visit([(self.most_central(points), self.basis)]):
+        self.update(verified=False, checks=0)
+        if len(self.state.atoms) == 0:
+            for first in self.visit([Visit(self.most_central(points), np.empty(0))]):
                 self._extend(np.vstack([first.solutions, first.sensitivities]))
 
         def allowance(losses: Array) -> Array:
             coming, last = ahead(losses)
             coming = max(coming, 1e-100)
-            self.tolerance = max(self.bound, 0 if last else BOUND_ON_THE_WAY) / coming
+            self.update(tolerance=max(self.bound, 0 if last else BOUND_ON_THE_WAY) / coming)
             # Points that the coming reweighting will drop need less accuracy, but not none.
             with np.errstate(invalid="ignore", over="ignore"):
                 handicap = np.nan_to_num((coming - weight) * (losses - np.median(losses)), posinf=0)
-                return self.tolerance * SHARE + np.maximum(handicap - 2, 0) / (4 * coming)
+                return self.state.tolerance * SHARE + np.maximum(handicap - 2, 0) / (4 * coming)
 
-        self._fit(points, allowance, OUTLIERS)
+        if not self.state.abandoned:
+            self._fit(points, allowance, OUTLIERS)
         return True
 
     def verify(self, points: Array, weight: float) -> bool:
         points = _spaced(self.candidates(points), MOST_CHECKED)
-        if self.abandoned or weight == 0:
+        if self.state.abandoned or weight == 0:
             return False
         survey = self._survey(points)
-        used = self.problem._losses(self.readings(points), points)
-        indicator = self._indicator(survey)
-        if not self.verified and len(self.atoms) < self.max_atoms:
+        used = self.problem.losses(self.readings(points), points)
+        found = self._assess(survey, 1.0)
+        if not self.state.verified and len(self.state.atoms) < self.method.max_atoms:
             # Fresh full-order solutions at the most doubtful points put the indicator to the test.
-            self._enrich(survey, np.argsort(-indicator, kind="stable")[:1], indicator, strict=True)
-            if self.abandoned:
+            self._enrich(found, found.worst(1), strict=True)
+            if self.state.abandoned:
                 return True
-            indicator = self._indicator(survey)
-            self.verified = bool(weight * indicator.max() <= self.bound)
-        self.tolerance = self.bound / weight
-        self.error = float((indicator + gaps(used, survey.losses)).max()) / self.tolerance
-        self.checks += 1
-        if self.error <= 1 or self.checks >= MOST_CHECKS:
+            found = self._assess(survey, 1.0)
+            self.update(verified=bool(weight * found.excess.max() <= self.bound))
+        tolerance = self.bound / weight
+        error = float((found.excess + gaps(used, survey.losses)).max()) / tolerance
+        self.update(tolerance=tolerance, error=error, checks=self.state.checks + 1)
+        if error <= 1 or self.state.checks >= MOST_CHECKS:
             return False
-        self._fit(points, lambda losses: np.full(len(losses), SHARE * self.tolerance), 0)
+        self._fit(points, lambda losses: np.full(len(losses), SHARE * tolerance), 0)
         return True
 
     def _fit(self, points: Array, allowance: Callable[[Array], Array], outliers: float) -> None:
         """Grow the pool, then compress it, each to within `allowance(losses)` at the points."""
-        latest: list[tuple[Survey, Array, Array]] = []
 
-        def assess() -> Array:
+        def assess() -> Assessment:
             survey = self._survey(points)
-            allowed = allowance(survey.losses)
-            with np.errstate(over="ignore"):
-                latest[:] = [(survey, allowed, self._indicator(survey) / allowed)]
-            return latest[0][2]
+            return self._assess(survey, allowance(survey.losses))
 
-        self.refine_greedily(assess, lambda worst: self._enrich(latest[0][0], worst, latest[0][2]))
-        if not self.abandoned:
-            self._compress(*latest[0][:2], outliers)
+        survey = self.refine_greedily(assess, self._enrich).survey
+        if not self.state.abandoned:
+            self._compress(survey, allowance(survey.losses), outliers)
 
     def _survey(self, points: Array) -> Survey:
-        a, b = self.model._coefficients(points)
-        self.cost += Cost(surrogate_evaluations=len(points))
-        coordinates = self.pool.solve(a, b)
-        with np.errstate(all="ignore"):
-            readings = coordinates @ self.pool.observation
-            sketches = b @ self.sketched_loads - np.einsum(
-                "nq,qnk->nk", a, coordinates @ self.sketched
-            )
-            residuals = np.linalg.norm(sketches, axis=1)
-        losses = self.problem._losses(readings, points)
-        return Survey(points, a, b, coordinates, readings, losses, residuals)
+        at = self.system.coefficients(points)
+        self.spend(Cost(surrogate_evaluations=len(points)))
+        coordinates, readings, residuals = self.projector.solve(self.state.pool, at)
+        losses = self.problem.losses(readings, points)
+        return Survey(points, at, coordinates, readings, residuals, losses)
 
-    def _indicator(self, survey: Survey) -> Array:
-        """An estimate of the pool's |l − l̄| at each point of the survey."""
-        singular = 0 if self.sees_singularity else np.inf
-        if len(self.error_shapes) == 0:
+    def _assess(self, survey: Survey, allowed: Array | float) -> Assessment:
+        """An estimate of the pool's |l − l̄| at each point of the survey, over what is allowed."""
+        solved, singular = (
+            np.isfinite(survey.residuals),
+            0 if self.state.sees_singularity else np.inf,
+        )
+        shapes = self.state.error_shapes
+        if len(shapes) == 0:
             # Nothing was measured yet: doubt everything, and large residuals most.
-            ranks = 1 + np.argsort(np.argsort(survey.residuals))
-            return np.where(np.isfinite(survey.residuals), 1e100 * ranks, singular)
+            ranks = np.where(solved, 1 + np.argsort(np.argsort(survey.residuals)), singular)
+            return Assessment(np.where(solved, np.inf, singular), ranks / allowed, survey)
         with np.errstate(all="ignore"):
-            shifted = (survey.readings + survey.residuals[:, None] * s for s in self.error_shapes)
-            errors = [gaps(self.problem._losses(r, survey.points), survey.losses) for r in shifted]
-        return np.where(np.isfinite(survey.residuals), np.max(errors, axis=0), singular)
+            shifted = (survey.readings + survey.residuals[:, None] * shape for shape in shapes)
+            errors = [gaps(self.problem.losses(r, survey.points), survey.losses) for r in shifted]
+            excess = np.where(solved, np.max(errors, axis=0), singular) / allowed
+        return Assessment(excess, excess, survey)
 
-    def _enrich(self, survey: Survey, worst: Array, doubt: Array, strict: bool = False) -> bool:
+    def _enrich(self, found: Assessment, worst: Array, strict: bool = False) -> bool:
         """Take snapshots at the rows `worst`, with probes at other doubtful and ordinary points."""
+        survey: Survey = found.survey
         others = np.setdiff1d(np.flatnonzero(np.isfinite(survey.residuals)), worst)
-        ranked = others[np.argsort(-doubt[others], kind="stable")]
+        ranked = others[np.argsort(-found.priority[others], kind="stable")]
         ranks = np.geomspace(1, max(1, len(ranked) / 4), PROBES * len(worst)).astype(int) - 1
         probes = ranked[np.unique(ranks)] if len(ranked) else ranked
         groups = [np.append(atom, probes[i :: len(worst)]) for i, atom in enumerate(worst)]
-        basis = self.basis[: survey.coordinates.shape[1]]
-        visits = [(survey.points[rows], survey.coordinates[rows[1:]] @ basis) for rows in groups]
-        snapshots = self.visit(
-            visits, strict, foreseen=bool(np.isnan(survey.residuals[worst]).any())
-        )
+        basis = self.state.pool.basis[: survey.coordinates.shape[1]]
+        visits = [
+            Visit(survey.points[g], survey.coordinates[g[1:]] @ basis, strict) for g in groups
+        ]
+        snapshots = self.visit(visits, foreseen=bool(np.isnan(survey.residuals[worst]).any()))
         if not snapshots:
-            self.sees_singularity = True
-            return not self.abandoned
+            self.update(sees_singularity=True)
+            return True
         rows, solutions = np.concatenate(groups), np.vstack([s.solutions for s in snapshots])
-        errors = (self.model.observation @ solutions.T).T - survey.readings[rows]
+        errors = self.system.observe(solutions) - survey.readings[rows]
         with np.errstate(all="ignore"):
             shapes = np.where(errors == 0, 0, errors / survey.residuals[rows, None])
         # Probes can all miss what the sensors see, so the largest earlier errors are remembered.
-        earlier = self.error_shapes[np.argsort(-np.linalg.norm(self.error_shapes, axis=1))]
-        self.error_shapes = np.vstack(
-            [FADING * earlier[:2], shapes[np.isfinite(shapes).all(axis=1)]]
-        )
+        earlier = self.state.error_shapes
+        largest = earlier[np.argsort(-np.linalg.norm(earlier, axis=1))[:2]]
+        measured = shapes[np.isfinite(shapes).all(axis=1)]
+        self.update(error_shapes=np.vstack([FADING * largest, measured]))
         return self._extend(np.vstack([solutions, *(s.sensitivities for s in snapshots)]))
 
     def _extend(self, vectors: Array) -> bool:
-        new = new_directions(self.basis, self.model._operator.separate(vectors))
-        self.basis = np.vstack([self.basis, new])
-        self.pool = self.pool.grown(self.model, self.basis)
-        columns = np.ascontiguousarray(new.T)
-        sketched = np.array(
-            [(self.sketch @ (matrix @ columns)).T for matrix in self.model.matrices]
-        )
-        self.sketched = np.concatenate([self.sketched, sketched], axis=1)
-        return len(new) > 0
+        before = self.state.pool
+        self.update(pool=self.projector.extend(before, vectors))
+        return len(self.state.pool.basis) > len(before.basis)
 
     def _compress(self, survey: Survey, allowed: Array, outliers: float) -> None:
         """Keep the fewest POD modes of the surveyed solutions that reproduce the pool's losses."""
-        full = len(self.basis)
+        full = len(self.state.pool.basis)
         lengths = np.linalg.norm(survey.coordinates, axis=1)
         usable = np.isfinite(lengths) & (lengths > 0)
-        modes, size = np.eye(full), full
+        modes = np.eye(full)
         # A small basis for a non-coercive operator can be nearly singular in narrow spots, which
         # each move finds anew; after two failed checks the whole pool is used.
-        if self.compress and self.checks < 2 and usable.any():
+        wanted = self.method.compress and self.projector.compressible and self.state.checks < 2
+        if wanted and usable.any():
             directions = survey.coordinates[usable] / lengths[usable, None]
             pod = np.linalg.svd(directions, full_matrices=False)[2]
-            rotated = self.pool.restricted(pod)
+            rotated = self.state.pool.reduced.restricted(pod)
 
             def suffices(size: int) -> bool:
-                self.cost += Cost(surrogate_evaluations=len(survey.points))
-                readings = rotated.leading(size).readings(survey.a, survey.b)
-                losses = self.problem._losses(readings, survey.points)
-                excess = gaps(losses, survey.losses) / allowed
+                self.spend(Cost(surrogate_evaluations=len(survey.points)))
+                readings = rotated.leading(size).readings(survey.at)
+                excess = gaps(self.problem.losses(readings, survey.points), survey.losses) / allowed
                 return bool(np.mean(excess > 1) <= outliers and excess.max() <= 1 / SHARE)
 
             # With nearly as many modes as points, agreement at those points proves nothing.
-            found = _smallest(suffices, self.size or 4, min(full, int(usable.sum() * 0.6)))
-            if found is not None:
-                modes, size = pod, found
-        self._use(modes[:size])
-
-    def _use(self, modes: Array) -> None:
-        self.modes, self.size = np.ascontiguousarray(modes), len(modes)
-        self.compressed = self.pool.leading(modes.shape[1]).restricted(self.modes)
-
-    def state(self) -> dict[str, Array]:
-        parts = {name: getattr(self.pool, name) for name in ("matrices", "loads", "observation")}
-        return super().state() | parts
-
-    def restore(self, state: dict[str, Array]) -> None:
-        super().restore(state)
-        parts = state["matrices"], state["loads"], state["observation"]
-        self.pool = ReducedModel(*parts, self.pool.symmetric)
-        if not self.abandoned:
-            self._use(self.modes)
+            size = _smallest(suffices, self.state.size or 4, min(full, int(usable.sum() * 0.6)))
+            modes = modes if size is None else np.ascontiguousarray(pod[:size])
+        self.update(modes=modes, size=len(modes))
 
 
 def _spaced(points: Array, most: int) -> Array:

@@ -1,102 +1,152 @@
 """What the two reduced-basis surrogates share: greedy refinement, and where the model fails."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
-from gibbspde.errors import Array
-from gibbspde.models import AffineModel
+from gibbspde.models import Cost, Model
+from gibbspde.models.snapshots import Snapshot, Visit, take_snapshot
+from gibbspde.models.system import AffineSystem, Coefficients, affine_system
 from gibbspde.problem import Problem
-from gibbspde.surrogates.exact import Cost, ExactLoss
-from gibbspde.surrogates.snapshots import Snapshot, take_snapshots
-from gibbspde.workers import Workers
+from gibbspde.surrogates.protocol import State, Surrogate
+from gibbspde.tools.errors import Array
+from gibbspde.tools.workers import Task, Workers, one_blas_thread
 
 
-class Surrogate(ExactLoss):
-    """A reduced-basis loss that grows by full solves at the points where it seems worst."""
+@dataclass(frozen=True, kw_only=True)
+class BasisState(State):
+    # A row marks which coefficients vanish, and lastly whether the matrix is then singular.
+    zero_patterns: Array
 
-    saved = (*ExactLoss.saved, "zero_patterns")
+
+@dataclass(frozen=True)
+class Assessment:
+    """Each point's estimated error over its tolerance, which is inf until one was measured."""
+
+    excess: Array
+    priority: Array
+    survey: Any = None
+
+    def worst(self, count: int) -> Array:
+        return np.argsort(-self.priority, kind="stable")[:count]
+
+
+S = TypeVar("S", bound=BasisState)
+
+
+class ReducedBasis(Surrogate[S]):
+    """A loss whose basis grows by full solves at the points where it seems worst."""
+
     # Rounds without a new lowest error after which refinement has met round-off.
     patience: int
 
-    def __init__(self, problem: Problem, workers: Workers, max_atoms: int, batch: int) -> None:
-        super().__init__(problem, workers)
-        assert isinstance(problem.model, AffineModel)
-        self.model, self.max_atoms, self.batch = problem.model, max_atoms, batch
-        # A row marks which coefficients vanish, and lastly whether the matrix is then singular.
-        self.zero_patterns = np.empty((0, len(self.model.matrices) + 1), dtype=np.int8)
+    def __init__(self, workers: Workers, method: Any, kind: type[S], **fields: Any) -> None:
+        self.workers, self.problem, self.method = workers, workers.context, method
+        self.system: AffineSystem = workers.context.model.affine
+        patterns = np.empty((0, len(self.system.matrices) + 1), dtype=np.int8)
+        atoms = np.empty((0, len(self.problem.prior)))
+        self.state = kind(atoms=atoms, zero_patterns=patterns, **fields)
+
+    @staticmethod
+    def suits(model: Model) -> bool:
+        return affine_system(model) is not None
 
     def readings(self, points: Array) -> Array:
-        if self.abandoned:
-            return super().readings(points)
-        a, b = self.model._coefficients(points)
-        solvable = self.solvable(points, a, b)
-        self.cost += Cost(surrogate_evaluations=int(solvable.sum()))
+        if self.state.abandoned:
+            return self.solve_fully(points)
+        at = self.system.coefficients(points)
+        solvable = self.solvable(points, at)
+        self.spend(Cost(surrogate_evaluations=int(solvable.sum())))
         if solvable.all():
-            return self.reduced_readings(points, a, b)
+            return self.reduced_readings(points, at)
         readings = np.full((len(points), self.problem.data.shape[-1]), np.nan)
-        readings[solvable] = self.reduced_readings(points[solvable], a[solvable], b[solvable])
+        readings[solvable] = self.reduced_readings(points[solvable], at[solvable])
         return readings
 
-    def reduced_readings(self, points: Array, a: Array, b: Array) -> Array:
+    def reduced_readings(self, points: Array, at: Coefficients) -> Array:
         raise NotImplementedError
 
-    def solvable(self, points: Array, a: Array, b: Array) -> Array:
+    def doubts(self) -> Iterator[str]:
+        yield from super().doubts()
+        if self.state.error > 1:
+            yield (
+                "the surrogate misses its tolerance, by an estimated factor of "
+                f"{self.state.error:.2g}: it has {len(self.state.atoms)} atoms, and max_atoms, "
+                "round-off or an unstable projection may be the cause. Check the result with "
+                "audit(), or use Method(surrogate=None)"
+            )
+
+    def solvable(self, points: Array, at: Coefficients) -> Array:
         """A projection can hide that a vanishing term makes the matrix singular, so each
         pattern of vanishing terms is tried once on the full model."""
-        solvable = np.asarray(np.isfinite(np.hstack([a, b])).all(axis=1))
-        zeros = (a == 0) & solvable[:, None]
+        solvable = np.asarray(np.isfinite(at.joined()).all(axis=1))
+        zeros = (at.a == 0) & solvable[:, None]
         for pattern in np.unique(zeros[zeros.any(axis=1)], axis=0) if zeros.any() else ():
             rows = (zeros == pattern).all(axis=1)
-            if not (self.zero_patterns[:, :-1] == pattern).all(axis=1).any():
-                singular = np.isnan(super().readings(points[rows][:1])).any()
+            if not (self.state.zero_patterns[:, :-1] == pattern).all(axis=1).any():
+                singular = np.isnan(self.solve_fully(points[rows][:1])).any()
                 row = np.append(pattern, singular).astype(np.int8)
-                self.zero_patterns = np.vstack([self.zero_patterns, row])
-            if (self.zero_patterns == np.append(pattern, 1)).all(axis=1).any():
+                self.update(zero_patterns=np.vstack([self.state.zero_patterns, row]))
+            if (self.state.zero_patterns == np.append(pattern, 1)).all(axis=1).any():
                 solvable[rows] = False
         return solvable
 
     def candidates(self, points: Array) -> Array:
         """The distinct points at which the model may be solved, in their order."""
         points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
-        return points[self.solvable(points, *self.model._coefficients(points))]
+        return points[self.solvable(points, self.system.coefficients(points))]
 
     def most_central(self, points: Array) -> Array:
         offsets = np.abs(points - self.problem.prior.median) / self.problem.prior.spread
         return points[[np.argmin(offsets.sum(axis=1))]]
 
-    def visit(
-        self, visits: list[tuple[Array, Array]], strict: bool = False, foreseen: bool = False
-    ) -> list[Snapshot]:
+    def visit(self, visits: list[Visit], foreseen: bool = False) -> list[Snapshot]:
         """Take snapshots and book them, or return none if the model is singular at one.
 
         Unless the surrogate has `foreseen` that, it cannot locate such points and is abandoned.
         """
-        results = take_snapshots(self.workers, visits, strict)
-        for snapshot in results:
-            self.cost += Cost(1, 1) if snapshot is None else snapshot.cost
+        results = list(map(Snapshot.read, self.workers.map(VISIT, visits), visits))
+        self.spend(sum((s.cost if s else self.problem.model.cost(1) for s in results), Cost()))
         snapshots = [snapshot for snapshot in results if snapshot is not None]
         if len(snapshots) < len(visits):
-            self.failures += len(visits) - len(snapshots)
+            self.update(failures=self.state.failures + len(visits) - len(snapshots))
             if not foreseen:
-                self.abandoned, self.error, self.size = True, 0.0, 0
+                self.update(abandoned=True, error=0.0, size=0)
             return []
-        self.atoms = np.vstack([self.atoms, *(points[0] for points, _ in visits)])
+        self.update(atoms=np.vstack([self.state.atoms, *(visit.points[0] for visit in visits)]))
         return snapshots
 
-    def refine_greedily(self, assess: Callable[[], Array], enrich: Callable[[Array], bool]) -> None:
-        """While `assess()`, each point's error over its tolerance, exceeds 1, `enrich` the worst.
+    def refine_greedily(
+        self, assess: Callable[[], Assessment], enrich: Callable[[Assessment, Array], bool]
+    ) -> Assessment:
+        """`enrich` the worst points until `assess` finds all within their tolerance.
 
         It also ends at `max_atoms`, when `enrich` finds nothing new, and when the error stalls.
         """
         lowest, stalled, exhausted = np.inf, 0, False
-        while not self.abandoned:
-            excess = assess()
-            lowest, stalled = (excess.max(), 0) if excess.max() < lowest else (lowest, stalled + 1)
-            room = min(self.batch, self.max_atoms - len(self.atoms), int((excess > 1).sum()))
-            if room <= 0 or stalled >= self.patience or exhausted:
-                return
-            exhausted = not enrich(np.argsort(-excess, kind="stable")[:room])
+        while True:
+            found = assess()
+            largest = found.excess.max()
+            lowest, stalled = (largest, 0) if largest < lowest else (lowest, stalled + 1)
+            room = self.method.max_atoms - len(self.state.atoms)
+            count = min(self.method.snapshot_batch, room, int((found.excess > 1).sum()))
+            if count <= 0 or stalled >= self.patience or exhausted:
+                return found
+            exhausted = not enrich(found, found.worst(count))
+            if self.state.abandoned:
+                return found
+
+
+def _take_snapshots(problem: Problem, visits: Sequence[Visit]) -> list[Array]:
+    system, steps = affine_system(problem.model), problem.prior.inward_steps
+    assert system is not None
+    with one_blas_thread():
+        return [take_snapshot(system, visit, steps(visit.points[0])) for visit in visits]
+
+
+VISIT = Task("_visit", _take_snapshots)
 
 
 def gaps(first: Array, second: Array) -> Array:

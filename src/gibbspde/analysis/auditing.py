@@ -1,0 +1,153 @@
+"""Checking a surrogate's result with fresh full-order solves."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from scipy import stats
+from scipy.special import xlogy
+
+from gibbspde.models import Cost
+from gibbspde.posterior import Posterior
+from gibbspde.problem import Problem, check_problem
+from gibbspde.smc.particles import Particles, ancestors, reweight
+from gibbspde.surrogates.exact import ExactLoss
+from gibbspde.tools.errors import Array, announce, positive_number, whole_number
+from gibbspde.tools.workers import Workers
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    """What `audit` found. The attributes from `weights` on are None unless `solves="all"`.
+
+    Attributes:
+        weighted_errors: (solves,), W·abs(l − l̄) at the audited samples.
+        tolerance: the value that they were compared with.
+        max_weighted_error: the largest of them.
+        share_bound: a 95 % upper bound (Clopper–Pearson) on the share of all samples beyond
+            the tolerance. It assumes nothing about the errors.
+        passed: whether no audited sample is beyond the tolerance.
+        cost: the `Cost` of the audit.
+        weights: (m,), the importance weights that correct the samples; they sum to one.
+        ess: their effective sample size.
+        kl_divergence: KL(surrogate ‖ corrected) on the samples.
+        log_evidence: the corrected log evidence.
+        posterior: the corrected `Posterior`, resampled, with full-order losses.
+
+    >>> import gibbspde as gp
+    >>> problem = gp.examples.advection_1d()
+    >>> audit(problem, gp.sample(problem, 16.7, particles=200), solves="all").ess > 199
+    True
+    """
+
+    weighted_errors: Array
+    tolerance: float
+    max_weighted_error: float
+    share_bound: float
+    passed: bool
+    cost: Cost
+    weights: Array | None = None
+    ess: float | None = None
+    kl_divergence: float | None = None
+    log_evidence: float | None = None
+    posterior: Posterior | None = None
+
+    def __repr__(self) -> str:
+        verdict = "passed" if self.passed else "FAILED"
+        lines = [
+            f"Audit {verdict} at {len(self.weighted_errors)} samples: "
+            f"the largest W·|l − l̄| is {self.max_weighted_error:.2g}.",
+            f"At most {self.share_bound:.1%} of the samples exceed {self.tolerance:g} "
+            "(95 % confidence).",
+        ]
+        if self.posterior is not None:
+            lines.append(
+                f"Corrected: effective size {self.ess:.1f}, KL {self.kl_divergence:.2g}, "
+                f"log evidence {self.log_evidence:.2f}."
+            )
+        return "\n".join(lines)
+
+
+def audit(
+    problem: Problem,
+    posterior: Posterior,
+    solves: int | Literal["all"] = 30,
+    seed: int = 0,
+    *,
+    tolerance: float = 0.1,
+    executor: Any = None,
+) -> Audit:
+    """Compare the sampler's losses with full-order ones at randomly chosen samples.
+
+    A failed audit also gives a `TrustWarning`. An audit looks only where the samples are, so it
+    cannot see a mode that the surrogate missed altogether.
+
+    Args:
+        solves: how many samples to check; "all" also corrects the posterior and its evidence.
+        tolerance: the W·abs(l − l̄) that counts as too large.
+        executor: as in `sample`.
+
+    >>> import gibbspde as gp
+    >>> problem = gp.examples.advection_1d()
+    >>> report = audit(problem, gp.sample(problem, 16.7), solves=30)
+    >>> report.passed, round(report.share_bound, 3)
+    (True, 0.095)
+    """
+    check_problem(problem)
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"posterior must be a gibbspde.Posterior, got {type(posterior).__name__}")
+    if posterior.names != tuple(problem.prior):
+        raise ValueError(
+            f"posterior is over {posterior.names}, but problem over {tuple(problem.prior)}"
+        )
+    tolerance = positive_number("tolerance", tolerance)
+    rng, count = np.random.default_rng(whole_number("seed", seed, 0)), len(posterior.samples)
+    rows = np.arange(count)
+    if solves != "all":
+        rows = rng.permutation(count)[: whole_number('solves, unless "all",', solves, 1)]
+    exact = ExactLoss(Workers(problem, executor))
+    losses = exact(posterior.samples[rows])
+    with np.errstate(invalid="ignore"):
+        errors = posterior.weight * np.abs(losses - posterior.losses[rows])
+    errors[np.isinf(losses)] = np.inf
+    beyond = int((errors > tolerance).sum())
+    bound = 1.0 if beyond == len(rows) else stats.beta.ppf(0.95, beyond + 1, len(rows) - beyond)
+    report = Audit(
+        errors, tolerance, float(errors.max()), float(bound), beyond == 0, exact.state.cost
+    )
+    if beyond:
+        announce([
+            f"the audit failed: W·|l − l̄| exceeds {tolerance:g} at {beyond} of {len(rows)} "
+            f"samples and reaches {errors.max():.2g}; if this is the problem that was sampled, "
+            "sample again with a smaller tolerance or more atoms"
+        ])  # fmt: skip
+    return _corrected(report, posterior, losses, rng) if solves == "all" else report
+
+
+def _corrected(
+    report: Audit, posterior: Posterior, losses: Array, rng: np.random.Generator
+) -> Audit:
+    equal = np.full(len(losses), 1 / len(losses))
+    before = Particles(
+        posterior.samples, posterior.losses, equal, log_evidence=posterior.log_evidence
+    )
+    after = reweight(before, posterior.weight, losses - posterior.losses)
+    chosen, doubts = ancestors(after.shares, rng), posterior.warnings
+    if after.ess < len(losses) / 2:
+        doubts += (f"the correction by full solves left an effective {after.ess:.1f} samples",)
+    corrected = replace(
+        posterior,
+        samples=posterior.samples[chosen],
+        losses=losses[chosen],
+        log_evidence=after.log_evidence,
+        cost=posterior.cost + report.cost,
+        warnings=doubts,
+    )
+    return replace(
+        report,
+        weights=after.shares,
+        ess=after.ess,
+        kl_divergence=max(0.0, -float(xlogy(equal, after.shares / equal).sum())),
+        log_evidence=after.log_evidence,
+        posterior=corrected,
+    )

@@ -1,0 +1,126 @@
+"""The paper's choice of W, from the mean and standard deviation of the noise."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gibbspde.losses import ScaledLoss
+from gibbspde.method import Method
+from gibbspde.models import Cost
+from gibbspde.problem import Problem, check_problem
+from gibbspde.run.sampling import Run
+from gibbspde.surrogates.exact import ExactLoss
+from gibbspde.tools.errors import Array, announce, positive_number, real_array, whole_number
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """What `select_weight` found.
+
+    Attributes:
+        weight: the average of `optimum` and `gaussian_weight`, which is the paper's W.
+        optimum: the grid point with the least objective.
+        gaussian_weight: 1 / (2 noise_sd²), with noise_sd in units of the loss's scale.
+        grid: (points,), the candidates.
+        objective: (points,), the discrepancy at each.
+        cost: the `Cost` of the selection alone.
+
+    >>> import gibbspde as gp
+    >>> round(select_weight(gp.examples.advection_1d(), noise_sd=0.173).gaussian_weight, 1)
+    16.7
+    """
+
+    weight: float
+    optimum: float
+    gaussian_weight: float
+    grid: Array = field(repr=False)
+    objective: Array = field(repr=False)
+    cost: Cost
+
+
+def select_weight(
+    problem: Problem,
+    noise_sd: float,
+    seed: int = 0,
+    *,
+    noise_mean: ArrayLike = 0.0,
+    span: float = 50,
+    averaging: float = 10,
+    points: int = 21,
+    particles: int = 1000,
+    method: Method | None = None,
+    executor: Any = None,
+    progress: bool = True,
+) -> Selection:
+    """Choose W so that the residuals at the posterior mean look like the noise.
+
+    One SMC run has a stage at each candidate. With n ≥ 2 observations the residuals' mean and
+    standard deviation are taken sensor by sensor; a single observation pools its sensors, and n
+    is their number. The best candidate is then averaged with the Gaussian weight, in the
+    proportion n − 1 to `averaging`.
+
+    Where the data outweigh the prior, the objective is almost flat and chance decides its minimum.
+    Look at `objective`, and prefer `calibrate_weight`.
+
+    Args:
+        noise_sd: the standard deviation of the noise.
+        noise_mean: its mean, one number or one for each sensor (D,), in data = model + noise.
+        span: the paper's T; the candidates reach this factor below and above the Gaussian weight.
+        averaging: the paper's S.
+        points: the number of candidates, evenly spaced in log W.
+
+    The other arguments are those of `sample`.
+
+    >>> import gibbspde as gp
+    >>> select_weight(gp.examples.advection_1d(), noise_sd=0.173).objective.shape
+    (21,)
+    """
+    noise_sd, averaging = (
+        positive_number("noise_sd", noise_sd),
+        positive_number("averaging", averaging),
+    )
+    if positive_number("span", span) <= 1:
+        raise ValueError(f"span must exceed 1, got {span}")
+    check_problem(problem)
+    scales = np.unique(problem.loss.scale) if isinstance(problem.loss, ScaledLoss) else np.ones(1)
+    if len(scales) > 1:
+        raise ValueError("the paper's rule has one noise_sd, so the loss must have one scale")
+    gaussian = float(scales[0] ** 2 / (2 * noise_sd**2))
+    grid = gaussian * np.geomspace(1 / span, span, whole_number("points", points, 2))
+    run = Run(problem, particles, seed, method, executor)
+    data, mean = np.atleast_2d(problem.data), real_array("noise_mean", noise_mean)
+    if mean.shape not in [(), data.shape[1:]]:
+        raise ValueError(
+            f"noise_mean must be a number or have shape {data.shape[1:]}, got {mean.shape}"
+        )
+    if data.size < 2:
+        raise ValueError("the spread of the residuals needs at least 2 readings in data")
+
+    means = []
+    for weight in grid.tolist():
+        for reached in run.steps(weight, progress):
+            if reached.weight in grid[:-1]:  # only the last candidate gets the last check
+                break
+        means.append(run.particles.points.mean(axis=0))
+    exact = ExactLoss(run.workers)
+    residuals = data - mean - exact.readings(np.array(means))[:, None]
+    if len(data) == 1:
+        residuals = residuals.mT
+    count, channels = residuals.shape[1:]
+    spread = np.sqrt((residuals**2).sum(axis=1) / (count - 1))
+    misfit = np.linalg.norm(residuals.mean(axis=1), axis=1) + np.linalg.norm(
+        spread - noise_sd, axis=1
+    )
+    objective = misfit / (noise_sd * np.sqrt(channels))
+    if np.isnan(objective).all():
+        raise ValueError(
+            "the model fails at every posterior mean, so there are no residuals to judge"
+        )
+    optimum = float(grid[np.nanargmin(objective)])
+    weight = (averaging * gaussian + (count - 1) * optimum) / (averaging + count - 1)
+    announce(run.posterior().warnings)
+    return Selection(
+        weight, optimum, gaussian, grid, objective, run.loss.state.cost + exact.state.cost
+    )

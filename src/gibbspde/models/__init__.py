@@ -1,0 +1,7 @@
+"""From parameters to readings. Nothing outside this folder knows of matrices."""
+
+from gibbspde.models.affine import AffineModel
+from gibbspde.models.black_box import BlackBoxModel
+from gibbspde.models.protocol import Cost, Model
+
+__all__ = ["AffineModel", "BlackBoxModel", "Cost", "Model"]

@@ -1,0 +1,48 @@
+"""One orthonormal basis of all snapshots, with its projection and the norms of its residuals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gibbspde.models.reduced import ReducedModel, new_directions
+from gibbspde.models.system import AffineSystem, Coefficients
+from gibbspde.tools.errors import Array
+
+SKETCH_ROWS = 24
+
+
+@dataclass(frozen=True)
+class Pool:
+    basis: Array  # (r, N)
+    reduced: ReducedModel
+    sketched: Array  # (Q, r, SKETCH_ROWS)
+
+
+class Projector:
+    """Grows pools. A random sketch gives residual norms at reduced cost, with all their digits."""
+
+    def __init__(self, system: AffineSystem, rng: np.random.Generator) -> None:
+        self.system, terms, unknowns = system, len(system.matrices), system.loads.shape[1]
+        scales = system.operator.row_scales(np.ones(terms))
+        self.sketch = rng.choice([-1.0, 1.0], (SKETCH_ROWS, unknowns)) / np.maximum(scales, 1e-100)
+        self.sketched_loads = system.loads @ self.sketch.T
+        self.empty = Pool(
+            np.empty((0, unknowns)), ReducedModel.empty(system), np.empty((terms, 0, SKETCH_ROWS))
+        )
+        # Modes would mix the multipliers of a saddle point with the other unknowns again.
+        self.compressible = not system.operator.multipliers.any()
+
+    def extend(self, pool: Pool, vectors: Array) -> Pool:
+        new = new_directions(pool.basis, self.system.operator.separate(vectors))
+        basis, columns = np.vstack([pool.basis, new]), np.ascontiguousarray(new.T)
+        sketched = np.array([(self.sketch @ (A @ columns)).T for A in self.system.matrices])
+        reduced = pool.reduced.grown(self.system, basis)
+        return Pool(basis, reduced, np.concatenate([pool.sketched, sketched], axis=1))
+
+    def solve(self, pool: Pool, at: Coefficients) -> tuple[Array, Array, Array]:
+        """Coordinates in the pool's basis, readings and residual norms."""
+        coordinates = pool.reduced.solve(at)
+        with np.errstate(all="ignore"):
+            products = np.einsum("nq,qnk->nk", at.a, coordinates @ pool.sketched)
+            residuals = np.linalg.norm(at.b @ self.sketched_loads - products, axis=1)
+            return coordinates, coordinates @ pool.reduced.observation, residuals

@@ -1,0 +1,51 @@
+"""All that the rest of the package needs of a model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from numpy.typing import ArrayLike
+
+from gibbspde.tools.errors import Array
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Work done. A call of a black box counts as one factorisation.
+
+    >>> (Cost(1, 4, 0) + Cost(1, 1, 100)).back_solves
+    5
+    """
+
+    factorizations: int = 0
+    back_solves: int = 0
+    surrogate_evaluations: int = 0
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(
+            self.factorizations + other.factorizations,
+            self.back_solves + other.back_solves,
+            self.surrogate_evaluations + other.surrogate_evaluations,
+        )
+
+
+@runtime_checkable
+class Model(Protocol):
+    """Any object with these three methods works in a `Problem`. Two attributes are optional.
+
+    `vectorized = False` asks for one point a call, so that a checkpoint keeps each result.
+    `affine`, taken from an `AffineModel`, offers its terms and derivatives to a reduced basis.
+    """
+
+    def readings(self, points: Array) -> ArrayLike:
+        """The readings (n, D) at the parameters (n, M); NaN where there is no solution."""
+
+    def cost(self, count: int) -> Cost:
+        """The work for `count` points."""
+
+    def fingerprint(self, points: Array) -> Mapping[str, Array] | str:
+        """What tells this model from others in a checkpoint, found without solving.
+
+        Named arrays, which may depend on the `points`, must agree but for round-off. Text may
+        change; a few calls then decide whether the model has.
+        """

@@ -1,0 +1,137 @@
+"""An inverse problem: a model, a prior, data and a loss."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gibbspde.losses import Loss, ScaledLoss, as_loss
+from gibbspde.models import Model
+from gibbspde.models.system import affine_system
+from gibbspde.problem.priors import Prior
+from gibbspde.tools.errors import Array, call_user_on_batch, real_array
+
+RESIDUALS_AT_ONCE = 2**15
+
+
+class Problem:
+    """Everything that defines a Gibbs posterior exp(−W · loss) × prior, except the weight W.
+
+    Args:
+        model: an `AffineModel`, a `BlackBoxModel` or another `Model` that gives D readings.
+        prior: maps each of the M names to a frozen continuous `scipy.stats` distribution. Its
+            order is the order of the parameters everywhere.
+        data: the readings, (D,), or (n, D) for repeated observations, whose losses add up.
+        loss: "squared", "absolute", an object from `gibbspde.losses`, or a function from
+            residuals (..., D), data minus prediction, to losses (...).
+        sensors: where the readings were taken, (D,) or (D, dimension). Plots and the residual
+            checks use them.
+
+    >>> from scipy import stats
+    >>> from gibbspde import BlackBoxModel
+    >>> line = BlackBoxModel(lambda xi: xi[0] * np.arange(3))
+    >>> problem = Problem(line, {"slope": stats.norm(0, 1)}, data=[0, 1, 3])
+    >>> problem.loss_at([1.0])
+    1.0
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        prior: Mapping[str, Any],
+        data: ArrayLike,
+        loss: str | Loss = "squared",
+        *,
+        sensors: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(
+                "model must be an AffineModel, a function wrapped in BlackBoxModel, or an object "
+                "with the methods readings, cost and fingerprint"
+            )
+        self.model, self.loss = model, as_loss(loss)
+        self.prior = prior if isinstance(prior, Prior) else Prior(prior)
+        self.data = real_array("data", data)
+        if self.data.ndim not in (1, 2) or self.data.size == 0:
+            raise ValueError(f"data must have shape (D,) or (n, D), got {self.data.shape}")
+        count = self.data.shape[-1]
+        self.sensors = None if sensors is None else as_locations(sensors)
+        if self.sensors is not None and len(self.sensors) != count:
+            raise ValueError(f"sensors has {len(self.sensors)} rows, but data {count} readings")
+        if isinstance(self.loss, ScaledLoss) and self.loss.scale.size not in (1, count):
+            raise ValueError(
+                f"the loss's scale has {self.loss.scale.size} entries, but data {count} readings"
+            )
+        # Wrong shapes show here, before any solve.
+        trial = np.tile(self.prior.median, (len(self.prior) + 1, 1))
+        self.losses(np.zeros((len(trial), count)), trial)
+        if system := affine_system(model):
+            self._check_count(system.observation.shape[0])
+            trial = trial + np.linspace(0, 1e4, len(trial))[:, None] * self.prior.inward_steps(
+                trial[0]
+            )
+            together, alone = (system.coefficients(x).joined()[0] for x in (trial, trial[:1]))
+            if not np.allclose(together, alone, equal_nan=True):
+                raise ValueError(
+                    "the coefficient functions must treat each row of (n, M) on its own"
+                )
+
+    def __repr__(self) -> str:
+        return f"Problem({self.prior!r}, data of shape {self.data.shape})"
+
+    def loss_at(self, xi: ArrayLike) -> float:
+        """The loss at the parameters `xi` (M,), by a full-order solve."""
+        point = np.atleast_1d(real_array("xi", xi))
+        if point.shape != (len(self.prior),):
+            raise ValueError(f"xi must have shape ({len(self.prior)},), got {point.shape}")
+        return float(self.losses(self.readings(point[None]), point[None])[0])
+
+    def readings(self, points: Array) -> Array:
+        """The model's readings (n, D), checked against the data's shape."""
+        readings = np.asarray(self.model.readings(points), dtype=float)
+        if readings.ndim != 2 or len(readings) != len(points):
+            raise ValueError(
+                f"the model must map {len(points)} points to readings of shape ({len(points)}, D), "
+                f"got {readings.shape}"
+            )
+        if readings.shape[1] == 1 and not np.isfinite(readings).any():
+            return np.full((len(points), self.data.shape[-1]), np.nan)
+        self._check_count(readings.shape[1])
+        return readings
+
+    def _check_count(self, count: int) -> None:
+        if count != self.data.shape[-1]:
+            raise ValueError(
+                f"the model gives {count} readings, so data must have shape ({count},) or "
+                f"(n, {count}); got {self.data.shape}"
+            )
+
+    def losses(self, readings: Array, points: Array) -> Array:
+        """Losses (n,) of the readings (n, D) predicted at `points`; inf where the model failed."""
+        losses = np.full(len(readings), np.inf)
+        usable = np.flatnonzero(np.isfinite(readings).all(axis=1))
+        size = max(1, RESIDUALS_AT_ONCE // self.data.size)
+        for start in range(0, len(usable), size):
+            rows = usable[start : start + size]
+            residuals = np.atleast_2d(self.data) - readings[rows, None, :]
+            values = np.asarray(call_user_on_batch(self.loss, residuals, points[rows]))
+            if values.shape != residuals.shape[:-1]:
+                raise ValueError(
+                    f"loss must map residuals of shape {residuals.shape} to shape "
+                    f"{residuals.shape[:-1]}, got {values.shape}; reduce over axis=-1 only"
+                )
+            losses[rows] = values.sum(axis=1)
+        return np.where(np.isfinite(losses), losses, np.inf)
+
+
+def as_locations(sensors: ArrayLike) -> Array:
+    locations = real_array("sensors", sensors)
+    if locations.ndim not in (1, 2) or locations.size == 0:
+        raise ValueError(f"sensors must have shape (D,) or (D, dimension), got {locations.shape}")
+    return locations.reshape(len(locations), -1)
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a gibbspde.Problem, got {type(problem).__name__}")

@@ -1,0 +1,1 @@
+"""The one place where the sampler and the surrogates meet."""

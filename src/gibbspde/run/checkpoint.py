@@ -1,0 +1,190 @@
+"""The file from which a run continues: its state after the last stage, and the solves since."""
+
+import json
+import time
+from contextlib import suppress
+from dataclasses import astuple, dataclass, fields, is_dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gibbspde.models import Cost
+from gibbspde.models.system import scatter
+from gibbspde.posterior import Stage, stages_from_group, stages_to_group
+from gibbspde.problem import Problem
+from gibbspde.smc.particles import Particles
+from gibbspde.surrogates.protocol import State, full_readings
+from gibbspde.tools.errors import Array
+from gibbspde.tools.storage import PathLike, reading, remove_partial_writes, write_groups
+
+# Within a stage the file is rewritten as often as fits into this share of the time.
+WRITING_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Progress:
+    particles: Particles
+    stages: tuple[Stage, ...]
+    prior_samples: Array
+    surrogate: State
+    random_state: dict[str, Any]
+    finished: bool = False
+
+
+class Checkpoint:
+    def __init__(self, path: PathLike, settings: dict[str, Any], problem: Problem) -> None:
+        self.path, self.settings, self.problem = Path(path), settings, problem
+        self.fingerprint, self.code = _fingerprint(problem)
+        self.progress: Progress | None = None
+        self.results: dict[str, Array] = {}  # the journal of the solves since
+        # Rows of a point and the black box's readings there: the first, and three recent ones.
+        self.witnesses = np.empty((0, len(self.problem.prior) + self.problem.data.shape[-1]))
+        self._next_write = 0.0
+        self._saved_results = 0
+
+    def resume(self, fresh: Progress) -> Progress:
+        """What the file holds, with its solves in the journal; or `fresh`, in a new file."""
+        if not self.path.exists() or self.path.stat().st_size == 0:
+            self.record(fresh)
+            return fresh
+        with reading(self.path, "checkpoint") as (attributes, groups):
+            run, journal = json.loads(attributes["run"]), groups["journal"]
+            self.witnesses = groups["problem"].pop("witnesses")
+            checks = self._refuse_another_run(run, groups["problem"])
+            results = np.split(journal["values"], np.cumsum(journal["lengths"]))
+            self.results.update(zip(run["journal"], results, strict=False))
+            self._saved_results = len(self.results)
+            surrogate = _filled(fresh.surrogate, groups["surrogate"])
+            self.progress = Progress(
+                particles=_filled(fresh.particles, groups["particles"]),
+                stages=stages_from_group(groups["stages"]) if "stages" in groups else (),
+                prior_samples=groups["particles"]["prior_samples"],
+                surrogate=replace(surrogate, cost=surrogate.cost + self.problem.model.cost(checks)),
+                random_state=run["random_state"],
+                finished=run["finished"],
+            )
+        remove_partial_writes(self.path)
+        return self.progress
+
+    def _refuse_another_run(self, run: dict[str, Any], fingerprint: dict[str, Array]) -> int:
+        """Returns the calls of the model that it took to be sure."""
+        calls = 0
+        different = [
+            name for name, value in run["settings"].items() if self.settings[name] != value
+        ]
+        if not different:
+            names = sorted(fingerprint | self.fingerprint)
+            different = [n for n in names if not _same(fingerprint.get(n), self.fingerprint.get(n))]
+        if not different and run["code"] != self.code:
+            # The function's text changed, perhaps harmlessly: a few calls decide.
+            points, old = np.hsplit(self.witnesses, [len(self.problem.prior)])
+            calls = len(points)
+            if calls and not all(map(_same, full_readings(self.problem, list(points)), old)):
+                different = ["model"]
+        if different:
+            raise ValueError(
+                f"the checkpoint {self.path} belongs to another run, which differs in: "
+                f"{', '.join(different)}. It was left untouched; give another path to start anew"
+            )
+        return calls
+
+    def record(self, progress: Progress) -> None:
+        self.progress = progress
+        self.results.clear()
+        self.write()
+
+    def note(self, key: str, item: Any, result: Array) -> None:
+        self.results[key] = result
+        if self.code and len(self.results) % 100 == 1 and np.isfinite(result).all():
+            kept = self.witnesses[:1], self.witnesses[1:][-2:]
+            self.witnesses = np.vstack([*kept, np.concatenate([item, result])])
+        if time.monotonic() >= self._next_write:
+            self.write()
+
+    def rescue(self) -> None:
+        """Save the latest solves while an error or Ctrl-C is on its way up."""
+        if self.progress is not None and len(self.results) != self._saved_results:
+            with suppress(OSError):
+                self.write()
+
+    def write(self) -> None:
+        assert self.progress is not None
+        start, progress, journal = time.monotonic(), self.progress, self.results
+        lengths = np.array([len(result) for result in journal.values()], dtype=int)
+        groups = {
+            "problem": _to_group(self.fingerprint | {"witnesses": self.witnesses}),
+            "particles": _to_group(
+                _leaves(progress.particles) | {"prior_samples": progress.prior_samples}
+            ),
+            "surrogate": _to_group(_leaves(progress.surrogate)),
+            "journal": _to_group(
+                {"lengths": lengths, "values": np.concatenate([[], *journal.values()])}
+            ),
+        }
+        if progress.stages:
+            groups["stages"] = stages_to_group(progress.stages)
+        run: dict[str, Any] = {
+            "settings": self.settings,
+            "code": self.code,
+            "journal": list(journal),
+        }
+        run |= {"random_state": progress.random_state, "finished": progress.finished}
+        write_groups(self.path, "checkpoint", groups, {"run": json.dumps(run)})
+        self._saved_results = len(journal)
+        self._next_write = start + (time.monotonic() - start) / WRITING_SHARE
+
+
+def _to_group(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: ([f"{name}_{i}" for i in range(np.ndim(a))], a) for name, a in arrays.items()}
+
+
+def _leaves(value: Any) -> dict[str, Any]:
+    """The numbers and arrays in a dataclass, and in those inside it, by their own names."""
+    leaves: dict[str, Any] = {}
+    for name in (field.name for field in fields(value)):
+        part = getattr(value, name)
+        if isinstance(part, Cost):
+            part = astuple(part)
+        leaves |= _leaves(part) if is_dataclass(part) else {name: part}
+    return leaves
+
+
+def _filled(blank: Any, leaves: dict[str, Array]) -> Any:
+    """The inverse of `_leaves`. A field that is newer than the file keeps its blank value."""
+    changes: dict[str, Any] = {}
+    for name in (field.name for field in fields(blank)):
+        if isinstance(part := getattr(blank, name), Cost):
+            changes[name] = Cost(*leaves[name].tolist())
+        elif is_dataclass(part):
+            changes[name] = _filled(part, leaves)
+        elif name in leaves:
+            changes[name] = leaves[name] if leaves[name].ndim else leaves[name].item()
+    return replace(blank, **changes)
+
+
+def _same(first: Array | None, second: Array | None) -> bool:
+    """Equal but for round-off, so that a run may continue on another processor."""
+    if first is None or second is None or first.shape != second.shape:
+        return False
+    floor = 1e-12 * np.median(np.abs(np.nan_to_num(first)))
+    return np.allclose(first, second, rtol=1e-9, atol=floor, equal_nan=True)
+
+
+def _fingerprint(problem: Problem) -> tuple[dict[str, Array], str]:
+    """What the problem's parts give at fixed inputs, and the digest of a model that gives none."""
+    levels = scatter(len(problem.prior), 64)
+    points = np.column_stack(
+        [d.ppf(row) for d, row in zip(problem.prior.values(), levels, strict=True)]
+    )
+    sizes = np.geomspace(1e-6, 1e2, len(points))[:, None] * (np.abs(problem.data).max() or 1)
+    readings = np.atleast_2d(problem.data)[0] + sizes * (
+        scatter(len(points), problem.data.shape[-1]) - 0.5
+    )
+    # Centring shows a small change in large numbers.
+    data = np.append(problem.data - problem.data.mean(), problem.data.mean())
+    parts = {"data": data, "prior": points, "loss": problem.losses(readings, points)}
+    model = problem.model.fingerprint(points)
+    if isinstance(model, str):
+        return parts, model
+    return parts | {name: np.asarray(values, dtype=float) for name, values in model.items()}, ""

@@ -1,0 +1,201 @@
+"""`sample`: the one place where the sampler and the surrogates meet."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from gibbspde.method import SURROGATES, Method
+from gibbspde.posterior import Posterior, Stage
+from gibbspde.problem import Problem, check_problem
+from gibbspde.run.bar import Bar
+from gibbspde.run.checkpoint import Checkpoint, Progress
+from gibbspde.run.trust import doubts
+from gibbspde.smc.loop import Sampler
+from gibbspde.smc.moves import AdaptiveMove, AutoregressiveMove
+from gibbspde.smc.particles import Particles
+from gibbspde.surrogates.protocol import Surrogate, thread_limit
+from gibbspde.tools.errors import announce, positive_number, whole_number
+from gibbspde.tools.storage import PathLike
+from gibbspde.tools.workers import Workers
+
+
+def sample(
+    problem: Problem,
+    weight: float,
+    particles: int = 1000,
+    seed: int = 0,
+    *,
+    method: Method | None = None,
+    executor: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Sample the Gibbs posterior exp(−weight · loss) × prior by tempered SMC.
+
+    Args:
+        problem: the model, prior, data and loss.
+        weight: W ≥ 0. `calibrate_weight` finds one from the data.
+        particles: the number m of samples; `Posterior.samples` is (m, M).
+        seed: decides every random draw.
+        method: a `Method`; the default refines a pooled reduced basis for an `AffineModel`.
+        executor: a `concurrent.futures` executor or a Dask client for the full-order solves.
+            It does not change the samples.
+        checkpoint: a file that keeps the run's state. If it exists, the run continues from it.
+        progress: whether a run that takes more than two seconds shows a progress bar.
+
+    A result that should be doubted comes with a `TrustWarning`.
+
+    >>> import gibbspde as gp
+    >>> posterior = sample(gp.examples.advection_1d(), weight=16.7, seed=0)
+    >>> posterior.samples.shape, posterior.cost.factorizations < 10
+    ((1000, 2), True)
+    """
+    weight = positive_number("weight", weight, or_zero=True)
+    run = Run(problem, particles, seed, method, executor, checkpoint, weight)
+    run.temper(weight, progress)
+    posterior = run.posterior()
+    announce(posterior.warnings)
+    return posterior
+
+
+class Run:
+    """A sampler, its loss and the stages so far. A `checkpoint` is for the weight `goal` alone."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        particles: int,
+        seed: int,
+        method: Method | None = None,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+        goal: float = 0.0,
+    ) -> None:
+        check_problem(problem)
+        if not isinstance(method, Method | None):
+            raise TypeError(
+                f"method must be a gibbspde.Method such as Method.paper(), got {method!r}"
+            )
+        self.problem, self.method = problem, method or Method()
+        if not SURROGATES[self.method.surrogate].suits(problem.model):
+            self.method = replace(self.method, surrogate=None)
+        count, self.seed = whole_number("particles", particles, 2), whole_number("seed", seed, 0)
+        settings = {"weight": goal, "particles": count, "seed": self.seed}
+        settings |= {"names": list(problem.prior), **asdict(self.method)}  # type: ignore[dict-item]
+        sampler_rng, surrogate_rng = np.random.default_rng(self.seed).spawn(2)
+        with thread_limit(problem):
+            self.checkpoint = (
+                None if checkpoint is None else Checkpoint(checkpoint, settings, problem)
+            )
+            self.bar = Bar()
+            self.workers = Workers(problem, executor, self.checkpoint, self.bar.tick)
+            self.loss = SURROGATES[self.method.surrogate](self.workers, self.method, surrogate_rng)
+            self.sampler = _build_sampler(problem, self.method, self.loss, sampler_rng)
+            self.particles = self.sampler.draw(count)
+            self.prior_samples, self.finished = self.particles.points, False
+            self.stages: tuple[Stage, ...] = ()
+            if self.checkpoint is not None:
+                self._restore(self.checkpoint.resume(self._progress()))
+        self._history: list[tuple[Particles, tuple[Stage, ...]]] = [(self.particles, self.stages)]
+
+    def temper(self, weight: float, progress: bool) -> None:
+        for _ in self.steps(weight, progress):
+            pass
+
+    def steps(self, weight: float, progress: bool) -> Iterator[Particles]:
+        """The particles after each stage up to `weight`. Leaving early skips the last check."""
+        if self.finished:
+            return
+        try:
+            with self.bar.shown(progress), thread_limit(self.problem):
+                for particles in self.sampler.run(self.particles, weight):
+                    self._close_stage(particles)
+                    self._history.append((particles, self.stages))
+                    self.bar.advance(self.stages[0].weight, particles.weight, weight)
+                    yield particles
+                self.finished = True
+                self._close_stage(self.particles)
+        except BaseException:
+            if self.checkpoint is not None:
+                self.checkpoint.rescue()
+            raise
+
+    def go_back_below(self, weight: float) -> None:
+        """Return to the last stage below `weight`. The surrogate keeps what it has learnt."""
+        self._history = [(p, stages) for p, stages in self._history if p.weight < weight]
+        (self.particles, self.stages), self.finished = self._history[-1], False
+
+    def _close_stage(self, particles: Particles) -> None:
+        stage = Stage(
+            weight=particles.weight,
+            ess=particles.ess,
+            acceptance=particles.acceptance,
+            moves=particles.moves,
+            tolerance=self.loss.state.tolerance,
+            basis_size=self.loss.state.size,
+            particles=particles.points,
+            losses=particles.losses,
+            atoms=self.loss.state.atoms,
+            cost=self.loss.state.cost,
+        )
+        # The last check, and any correction that follows it, belong to the last stage.
+        if self.stages and self.stages[-1].weight == stage.weight:
+            earlier, self.stages = self.stages[-1], self.stages[:-1]
+            moves = earlier.moves + (0 if self.finished else stage.moves)
+            stage = replace(stage, ess=min(stage.ess, earlier.ess), moves=moves)
+        self.particles, self.stages = particles, (*self.stages, stage)
+        if self.checkpoint is not None:
+            self.checkpoint.record(self._progress())
+
+    def _progress(self) -> Progress:
+        random_state = dict(self.sampler.rng.bit_generator.state)
+        return Progress(
+            self.particles,
+            self.stages,
+            self.prior_samples,
+            self.loss.state,
+            random_state,
+            self.finished,
+        )
+
+    def _restore(self, saved: Progress) -> None:
+        self.particles, self.stages, self.finished = saved.particles, saved.stages, saved.finished
+        self.prior_samples, self.loss.state = saved.prior_samples, saved.surrogate
+        self.sampler.rng.bit_generator.state = saved.random_state
+
+    def posterior(self) -> Posterior:
+        return Posterior(
+            names=tuple(self.problem.prior),
+            samples=self.particles.points.copy(),
+            losses=self.particles.losses.copy(),
+            weight=self.particles.weight,
+            log_evidence=self.particles.log_evidence,
+            stages=self.stages,
+            prior_samples=self.prior_samples,
+            cost=self.loss.state.cost,
+            method=replace(self.method, surrogate=None)
+            if self.loss.state.abandoned
+            else self.method,
+            seed=self.seed,
+            warnings=(*self.loss.doubts(), *doubts(self.particles, self.stages)),
+        )
+
+
+def _build_sampler(
+    problem: Problem, method: Method, loss: Surrogate[Any], rng: np.random.Generator
+) -> Sampler:
+    move: AdaptiveMove | AutoregressiveMove = AdaptiveMove(method.moves)
+    if method.correlation is not None and method.moves is not None:
+        move = AutoregressiveMove(method.correlation, method.moves)
+    return Sampler(
+        loss,
+        problem.prior,
+        move,
+        method.ess_fraction,
+        method.backtracking,
+        method.resampling,
+        method.rerun,
+        rng,
+    )

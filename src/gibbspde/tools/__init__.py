@@ -1,0 +1,1 @@
+"""Argument checks, atomic files and executors. They know nothing of inference."""
