@@ -134,9 +134,10 @@ report.show(
 )
 rest = "mesh", "noise draw"
 report.say(
-    "- **The move decides the accuracy, but only with many parameters.** With other γ or fewer moves "
-    f"the inclusion's median distance is {extent(inclusion, 'distance', 'γ', 'moves')}; in 1D it "
-    f"stays at {extent(one, 'distance', 'γ', 'moves')}.\n"
+    "- **The number of moves decides the accuracy, but only with many parameters.** With 5 or 20 moves "
+    f"the inclusion's median distance is {extent(inclusion, 'distance', 'moves')}, while in 1D it "
+    f"stays at {extent(one, 'distance', 'moves')}. Given 200 moves, γ matters little: "
+    f"{extent(inclusion, 'distance', 'γ')}.\n"
     "- **The indicator's constant decides the number of solves**: "
     f"{extent(one, 'factorisations', 'indicator ×')} in 1D, and "
     f"{extent(two, 'factorisations', 'indicator ×')} in 2D. So the paper's counts cannot be expected "

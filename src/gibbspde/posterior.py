@@ -78,6 +78,7 @@ class Posterior:
         seed: the seed used.
         warnings: the text of every `TrustWarning` of the run.
         versions: the versions of the packages that computed it.
+        log_evidence_error: the standard error of `log_evidence`; NaN from a file of release 1.0.
 
     >>> import gibbspde as gp
     >>> gp.sample(gp.examples.advection_1d(), 16.7, particles=200).samples.shape
@@ -96,6 +97,7 @@ class Posterior:
     seed: int
     warnings: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=package_versions)
+    log_evidence_error: float = np.nan
 
     def summary(self) -> str:
         """Means, standard deviations, quantiles, costs and warnings, as a table."""
@@ -120,17 +122,20 @@ class Posterior:
         heading = (
             f"Gibbs posterior at W = {self.weight:.4g}: {len(self.samples)} samples, "
             f"{len(self.stages)} stages, log evidence {self.log_evidence:.2f}"
+            + f" ± {self.log_evidence_error:.2f}"
+            * bool(np.isfinite(self.log_evidence_error))
         )
         rows = [["parameter", "mean", "sd", "5 %", "median", "95 %"]]
+        notes = []
         for name, column in zip(self.names, self.samples.T, strict=True):
-            with np.errstate(all="ignore"):
-                mean, sd = column.mean(), column.std()
-                # Enough digits to resolve the spread, however narrow it is.
-                digits = int(np.clip(np.nan_to_num(np.log10(abs(mean) / sd)) + 3, 3, 15))
-            mean, *quantiles = (
-                f"{x:.{digits}g}" for x in (mean, *np.quantile(column, [0.05, 0.5, 0.95]))
-            )
-            rows.append([name, mean, f"{sd:.2g}", *quantiles])
+            rows.append([name, *_statistics(column)])
+            if len(modes := separate_modes(column)) > 1:
+                notes.append(
+                    f"{name} has {len(modes)} separate modes, which its mean and sd do not describe."
+                )
+                rows += [
+                    [f"{len(mode) / len(column):.0%} in mode", *_statistics(mode)] for mode in modes
+                ]
         cost = f"No surrogate: {self.cost.factorizations:,} full model evaluations."
         if self.method.surrogate:
             cost = (
@@ -138,7 +143,7 @@ class Posterior:
                 f"factorisations, {self.cost.back_solves:,} back-solves, "
                 f"{self.cost.surrogate_evaluations:,} reduced solves."
             )
-        return heading, rows, [cost, *(f"Warning: {text}" for text in self.warnings)]
+        return heading, rows, [*notes, cost, *(f"Warning: {text}" for text in self.warnings)]
 
     def save(self, path: PathLike) -> None:
         """Write a NetCDF file in ArviZ's layout, atomically.
@@ -166,6 +171,7 @@ class Posterior:
         attributes = {
             "weight": self.weight,
             "log_evidence": self.log_evidence,
+            "log_evidence_error": self.log_evidence_error,
             "run": json.dumps(run),
         }
         write_groups(path, "posterior", groups, attributes)
@@ -192,7 +198,37 @@ class Posterior:
                 seed=run["seed"],
                 warnings=tuple(run["warnings"]),
                 versions=run["versions"],
+                log_evidence_error=float(attributes.get("log_evidence_error", np.nan)),
             )
+
+
+def _statistics(values: Array) -> list[str]:
+    with np.errstate(all="ignore"):
+        mean, sd = values.mean(), values.std()
+        # Enough digits to resolve the spread, however narrow it is.
+        digits = int(np.clip(np.nan_to_num(np.log10(abs(mean) / sd)) + 3, 3, 15))
+    quantiles = (f"{x:.{digits}g}" for x in np.quantile(values, [0.05, 0.5, 0.95]))
+    return [f"{mean:.{digits}g}", f"{sd:.2g}", *quantiles]
+
+
+def separate_modes(values: Array) -> list[Array]:
+    """The samples of one parameter, cut at each wide valley with a tenth of the density beside it."""
+    from scipy.signal import find_peaks  # slow to import
+
+    distinct = np.unique(values)
+    window = max(10, len(distinct) // 50)
+    spans, cuts = distinct[window:] - distinct[:-window], []
+    valleys, sides = find_peaks(np.log(spans), prominence=np.log(10), distance=window)
+    for valley, left, right in zip(valleys, sides["left_bases"], sides["right_bases"], strict=True):
+        inside = distinct[valley : valley + window + 1]
+        beside = (
+            distinct[max(left, valley - 3 * window)],
+            distinct[min(right, valley + 3 * window) + window],
+        )
+        if spans[valley] > 0.25 * (beside[1] - beside[0]):
+            cuts.append(inside[np.diff(inside).argmax()])
+    labels = np.searchsorted(cuts, values)
+    return [values[labels == label] for label in np.unique(labels)]
 
 
 def _variable_names(names: tuple[str, ...]) -> list[str]:

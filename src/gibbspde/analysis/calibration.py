@@ -18,11 +18,12 @@ from gibbspde.models import Cost
 from gibbspde.posterior import Posterior
 from gibbspde.problem import Problem
 from gibbspde.run.sampling import Run
+from gibbspde.smc.particles import Particles
 from gibbspde.tools.errors import Array, announce, fraction
 
 READINGS_A_PARAMETER, FEWEST_READINGS = 5, 10
 PARTICLES_FOR_FIT = 200
-SIGNIFICANCE = 0.01
+SIGNIFICANCE, MOST_PILOTS = 0.01, 5
 # The pilot gives up here, where the loss has shown no dependence on the parameters.
 HIGHEST_WEIGHT = 1e100
 
@@ -106,27 +107,35 @@ def calibrate_weight(
         )
     penalty, scale = _penalty_and_scale(problem)
 
-    for pilot in run.steps(HIGHEST_WEIGHT, progress):
-        chosen = pilot.points[:: max(1, len(pilot.points) // PARTICLES_FOR_FIT)]
+    def fit(particles: Particles) -> tuple[Array, float, float]:
+        chosen = particles.points[:: max(1, len(particles.points) // PARTICLES_FOR_FIT)]
         residuals = problem.data - np.nanmean(run.loss.readings(chosen), axis=0)
         if robust_sd(residuals) <= 1e-12 * np.abs(problem.data).max():
             raise ValueError(
                 "the model fits most readings exactly, so there is no noise to calibrate on"
             )
-        matched, log_sd = match(penalty, (residuals / scale).ravel(), dimension)
-        if pilot.weight >= min(matched, HIGHEST_WEIGHT):
-            break
-    if not 0 < matched <= pilot.weight < HIGHEST_WEIGHT:
-        raise ValueError(
-            "no weight calibrates this problem: the loss must curve upwards around the residuals, "
-            "and depend on the parameters"
-        )
-    normal, student = stats.norm.isf((1 - level) / 2), stats.t(2 / log_sd**2)
-    weight = float(matched * (normal / student.isf((1 - level) / 2)) ** 2)
+        return residuals, *match(penalty, (residuals / scale).ravel(), dimension)
 
-    # The final posterior branches off from the last pilot stage below it, on the same surrogate.
-    run.go_back_below(weight)
-    run.temper(weight, progress)
+    normal = stats.norm.isf((1 - level) / 2)
+    for _ in range(MOST_PILOTS):
+        for pilot in run.steps(HIGHEST_WEIGHT, progress):
+            residuals, matched, log_sd = fit(pilot)
+            if pilot.weight >= min(matched, HIGHEST_WEIGHT):
+                break
+        if not 0 < matched <= pilot.weight < HIGHEST_WEIGHT:
+            raise ValueError(
+                "no weight calibrates this problem: the loss must curve upwards around the "
+                "residuals, and depend on the parameters"
+            )
+        student = stats.t(2 / log_sd**2)
+        weight = float(matched * (normal / student.isf((1 - level) / 2)) ** 2)
+        # The posterior branches off from the last pilot stage below it, on the same surrogate.
+        run.go_back_below(weight)
+        run.temper(weight, progress)
+        # A pilot that had fallen behind took its own misfit for noise.
+        if not run.particles.repairs or fit(run.particles)[1] < matched * np.exp(2 * log_sd):
+            break
+        run.go_back_below(np.inf)
     posterior = run.posterior()
     doubts = (*structure(problem, residuals, scale, penalty), *posterior.warnings)
     announce(doubts)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gibbspde.models.protocol import Cost
-from gibbspde.tools.errors import Array, call_user, parameter_vector
+from gibbspde.tools.errors import Array, call_user, call_user_on_batch, parameter_vector
 
 
 class BlackBoxModel:
@@ -24,16 +24,16 @@ class BlackBoxModel:
     array([0., 2., 4.])
     """
 
-    vectorized = False
-
-    def __init__(self, function: Callable[[Array], ArrayLike]) -> None:
+    def __init__(self, function: Callable[[Array], ArrayLike], vectorized: bool = False) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable, got {type(function).__name__}")
-        self.function = function
+        self.function, self.vectorized = function, bool(vectorized)
 
     def predict(self, xi: ArrayLike) -> Array:
         """The readings (D,) at the parameters `xi` (M,)."""
         point = parameter_vector(xi)
+        if self.vectorized:
+            return self.readings(point[None])[0]
         result = call_user(self.function, point, point)
         readings = np.atleast_1d(result)
         if readings.dtype.kind not in "fiub" or readings.ndim != 1:
@@ -45,6 +45,8 @@ class BlackBoxModel:
         return readings.astype(float)
 
     def readings(self, points: Array) -> Array:
+        if self.vectorized:
+            return call_user_on_batch(self.function, points, points)
         return np.array([self.predict(point) for point in points])
 
     def cost(self, count: int) -> Cost:

@@ -10,7 +10,7 @@ from gibbspde.losses import Loss, ScaledLoss, as_loss
 from gibbspde.models import Model
 from gibbspde.models.system import affine_system
 from gibbspde.problem.priors import Prior
-from gibbspde.tools.errors import Array, call_user_on_batch, real_array
+from gibbspde.tools.errors import Array, call_user_on_batch, real_array, unmasked
 
 RESIDUALS_AT_ONCE = 2**15
 
@@ -89,7 +89,7 @@ class Problem:
 
     def readings(self, points: Array) -> Array:
         """The model's readings (n, D), checked against the data's shape."""
-        readings = np.asarray(self.model.readings(points), dtype=float)
+        readings = np.asarray(unmasked(self.model.readings(points)), dtype=float)
         if readings.ndim != 2 or len(readings) != len(points):
             raise ValueError(
                 f"the model must map {len(points)} points to readings of shape ({len(points)}, D), "

@@ -30,6 +30,7 @@ class Progress:
     surrogate: State
     random_state: dict[str, Any]
     finished: bool = False
+    doubts: tuple[str, ...] = ()
 
 
 class Checkpoint:
@@ -56,13 +57,15 @@ class Checkpoint:
             self.results.update(zip(run["journal"], results, strict=False))
             self._saved_results = len(self.results)
             surrogate = _filled(fresh.surrogate, groups["surrogate"])
+            blank = replace(fresh.particles, log_evidence_error=np.nan if run["finished"] else 0.0)
             self.progress = Progress(
-                particles=_filled(fresh.particles, groups["particles"]),
+                particles=_filled(blank, groups["particles"]),
                 stages=stages_from_group(groups["stages"]) if "stages" in groups else (),
                 prior_samples=groups["particles"]["prior_samples"],
                 surrogate=replace(surrogate, cost=surrogate.cost + self.problem.model.cost(checks)),
                 random_state=run["random_state"],
                 finished=run["finished"],
+                doubts=tuple(run.get("doubts", ())),
             )
         remove_partial_writes(self.path)
         return self.progress
@@ -128,6 +131,7 @@ class Checkpoint:
             "settings": self.settings,
             "code": self.code,
             "journal": list(journal),
+            "doubts": progress.doubts,
         }
         run |= {"random_state": progress.random_state, "finished": progress.finished}
         write_groups(self.path, "checkpoint", groups, {"run": json.dumps(run)})

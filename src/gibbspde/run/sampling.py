@@ -11,6 +11,7 @@ from gibbspde.posterior import Posterior, Stage
 from gibbspde.problem import Problem, check_problem
 from gibbspde.run.bar import Bar
 from gibbspde.run.checkpoint import Checkpoint, Progress
+from gibbspde.run.plausibility import implausible
 from gibbspde.run.trust import doubts
 from gibbspde.smc.loop import Sampler
 from gibbspde.smc.moves import AdaptiveMove, AutoregressiveMove
@@ -96,31 +97,36 @@ class Run:
             self.particles = self.sampler.draw(count)
             self.prior_samples, self.finished = self.particles.points, False
             self.stages: tuple[Stage, ...] = ()
+            self.doubts: tuple[str, ...] = ()
             if self.checkpoint is not None:
                 self._restore(self.checkpoint.resume(self._progress()))
         self._history: list[tuple[Particles, tuple[Stage, ...]]] = [(self.particles, self.stages)]
 
     def temper(self, weight: float, progress: bool) -> None:
-        for _ in self.steps(weight, progress):
+        for _ in self.steps(weight, progress, shortcuts=self.method.surrogate is None):
             pass
 
-    def steps(self, weight: float, progress: bool) -> Iterator[Particles]:
+    def steps(self, weight: float, progress: bool, shortcuts: bool = False) -> Iterator[Particles]:
         """The particles after each stage up to `weight`. Leaving early skips the last check."""
         if self.finished:
             return
         try:
             with self.bar.shown(progress), thread_limit(self.problem):
-                for particles in self.sampler.run(self.particles, weight):
+                for particles in self._stages(weight, shortcuts):
                     self._close_stage(particles)
                     self._history.append((particles, self.stages))
                     self.bar.advance(self.stages[0].weight, particles.weight, weight)
                     yield particles
+                self.doubts = tuple(implausible(self.loss, self.particles))
                 self.finished = True
                 self._close_stage(self.particles)
         except BaseException:
             if self.checkpoint is not None:
                 self.checkpoint.rescue()
             raise
+
+    def _stages(self, weight: float, shortcuts: bool) -> Iterator[Particles]:
+        self.particles = yield from self.sampler.run(self.particles, weight, shortcuts)
 
     def go_back_below(self, weight: float) -> None:
         """Return to the last stage below `weight`. The surrogate keeps what it has learnt."""
@@ -158,11 +164,13 @@ class Run:
             self.loss.state,
             random_state,
             self.finished,
+            self.doubts,
         )
 
     def _restore(self, saved: Progress) -> None:
         self.particles, self.stages, self.finished = saved.particles, saved.stages, saved.finished
         self.prior_samples, self.loss.state = saved.prior_samples, saved.surrogate
+        self.doubts = saved.doubts
         self.sampler.rng.bit_generator.state = saved.random_state
 
     def posterior(self) -> Posterior:
@@ -179,7 +187,8 @@ class Run:
             if self.loss.state.abandoned
             else self.method,
             seed=self.seed,
-            warnings=(*self.loss.doubts(), *doubts(self.particles, self.stages)),
+            warnings=(*self.loss.doubts(), *doubts(self.particles, self.stages), *self.doubts),
+            log_evidence_error=self.particles.log_evidence_error,
         )
 
 
@@ -197,5 +206,6 @@ def _build_sampler(
         method.backtracking,
         method.resampling,
         method.rerun,
+        method.correlation is None,  # the paper's method stays as it was published
         rng,
     )

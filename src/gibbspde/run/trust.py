@@ -12,6 +12,19 @@ FEWEST_EFFECTIVE = 10
 
 def doubts(particles: Particles, stages: tuple[Stage, ...]) -> Iterator[str]:
     count, dimension = particles.points.shape
+    if particles.jitter:
+        yield (
+            "the model is not deterministic: a second call at the same parameters changed weight × "
+            f"loss by {particles.jitter:.2g}, so lucky calls decide the samples. Fix its random "
+            "seed, tighten its solver's tolerance, or average it"
+        )
+        return
+    if particles.unexplored:
+        yield (
+            "the particles miss part of the posterior, and tempering anew did not find it: the log "
+            f"evidence may be off by {particles.unexplored:.2g} or more. Use more particles, narrow "
+            "the prior, or reparametrise a thin ridge"
+        )
     distinct = len(np.unique(particles.points, axis=0))
     if count < max(5 * dimension, 2 * FEWEST_EFFECTIVE):
         yield f"{count} particles are too few for {dimension} parameters; use several hundred"

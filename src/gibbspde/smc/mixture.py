@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.special import gammaln
 
 from gibbspde.tools.errors import Array
 
@@ -22,6 +23,14 @@ class Mixture:
         """Tails a little heavier than Gaussian keep outlying particles from getting stuck."""
         return 6.0 + 2 * self.means.shape[1]
 
+    @property
+    def log_constant(self) -> float:
+        half, shape = self.means.shape[1] / 2, self.freedom / 2
+        return float(gammaln(shape + half) - gammaln(shape) - half * np.log(np.pi * self.freedom))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return self.propose(np.zeros((count, self.means.shape[1])), np.ones(count), rng)
+
     def _squared_radii(self, points: Array) -> Array:
         white = (points - self.means[:, None]) @ self.inverse_roots.mT
         return np.einsum("knm,knm->kn", white, white)
@@ -32,7 +41,7 @@ class Mixture:
         return log_heights[:, None] - power * np.log1p(radii / self.freedom)
 
     def log_density(self, points: Array) -> Array:
-        """Up to a constant that depends on the dimension alone."""
+        """Without `log_constant`."""
         return np.logaddexp.reduce(self._log_parts(self._squared_radii(points)), axis=0)
 
     def memberships(self, points: Array) -> Array:

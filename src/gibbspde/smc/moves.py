@@ -93,7 +93,7 @@ class AdaptiveMove:
         step, flexible, remembered = weighted.step, weighted.flexible, 1.0
         memory = _Memory(chains.start)
         mixed = (MIXED_AT_THE_END if last else MIXED_ON_THE_WAY) + 1 / np.sqrt(count)
-        for move in range(self.moves or 60 + 8 * dimension):
+        for move in range(self.moves or (not last and weighted.most_moves) or 60 + 8 * dimension):
             if move in FIT_BEFORE_MOVES:
                 flexible = flexible or (move > 0 and remembered > SLOW_MIXING)
                 proposal = fit_proposal(chains.points, chains.prior, flexible, rng)

@@ -4,7 +4,7 @@ Each half of the particles moves by what was fitted to the other half, since a p
 to the very points that it moves would bias the evidence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,6 +64,34 @@ class Proposal:
     @property
     def lumpy(self) -> bool:
         return any(len(fitted.shares) > 1 for fitted in self.mixtures)
+
+    @property
+    def log_constant(self) -> float:
+        return self.mixtures[0].log_constant
+
+    def widen(self, factor: float) -> None:
+        self.mixtures = [
+            replace(m, roots=factor * m.roots, inverse_roots=m.inverse_roots / factor)
+            for m in self.mixtures
+        ]
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Fresh draws, each from either half's fit, and their log density under that fit."""
+        sizes, parts, log_q = rng.multinomial(count, [0.5, 0.5]), [], []
+        for size, unskew, fitted in zip(sizes, self.maps, self.mixtures, strict=True):
+            positions = fitted.sample(size, rng)
+            parts.append(unskew.backward(positions))
+            log_q.append(fitted.log_density(positions) + unskew.forward(parts[-1])[1])
+        points, log_jacobian = self._to_points(np.vstack(parts))
+        return points, np.concatenate(log_q) - log_jacobian + self.log_constant
+
+    def log_density(self, points: Array) -> Array:
+        """That of `sample`, over both fits."""
+        values, parts = self.prior.to_unbounded(points) if self.unbounded else points, []
+        for unskew, fitted in zip(self.maps, self.mixtures, strict=True):
+            positions, log_slope = unskew.forward(values)
+            parts.append(fitted.log_density(positions) + log_slope)
+        return np.logaddexp(*parts) - self._to_points(values)[1] + self.log_constant - np.log(2)
 
     def _to_points(self, values: Array) -> tuple[Array, Array]:
         return (

@@ -71,6 +71,16 @@ class PooledSurrogate(ReducedBasis[PooledState]):
             self._modes = modes
         return self._compressed.readings(at)
 
+    def explore(self, points: Array) -> Array:
+        """The whole pool remembers every stage; its compression serves only the last."""
+        if self.state.abandoned:
+            return super().explore(points)
+        at = self.system.coefficients(points)
+        self.spend(Cost(surrogate_evaluations=len(points)))
+        return np.where(
+            self.solvable(points, at)[:, None], self.state.pool.reduced.readings(at), np.nan
+        )
+
     def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
         points = _spaced(self.candidates(points), 80 + 12 * points.shape[1])
         if self.state.abandoned or len(points) == 0:

@@ -66,11 +66,21 @@ class Surrogate(Protocol[S]):
                 * self.state.abandoned
             )
 
+    def explore(self, points: Array) -> Array:
+        """The readings at points that may be far from the particles."""
+        return self.counted(self.readings(points))
+
+    def losses(self, readings: Array, points: Array) -> Array:
+        return self.problem.losses(readings, points)
+
     def __call__(self, points: Array) -> Array:
-        losses = self.problem.losses(self.readings(points), points)
-        if failures := int(np.isinf(losses).sum()):
+        return self.counted(self.losses(self.readings(points), points))
+
+    def counted(self, rows: Array) -> Array:
+        """Books the rows that are not finite as failures."""
+        if failures := len(rows) - int(np.isfinite(rows.reshape(len(rows), -1)).all(axis=1).sum()):
             self.update(failures=self.state.failures + failures)
-        return losses
+        return rows
 
     def update(self, **changes: Any) -> None:
         self.state = replace(self.state, **changes)

@@ -3,6 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,18 +24,37 @@ class TrustWarning(UserWarning):
 def announce(doubts: Iterable[str]) -> None:
     """Warn on behalf of the public function that calls this."""
     for text in doubts:
-        warnings.warn(text, TrustWarning, stacklevel=3)
+        with suppress(ValueError):  # a closed stream
+            warnings.warn(text, TrustWarning, stacklevel=3)
 
 
 class SingularError(ValueError):
     """The model has no solution at this parameter."""
 
 
+def has_mask(values: Any) -> bool:
+    """NumPy drops the masks of arrays inside a list."""
+    if isinstance(values, list | tuple):
+        return any(has_mask(value) for value in values if not isinstance(value, float))
+    return bool(np.ma.is_masked(values))
+
+
+def unmasked(values: Any) -> Any:
+    """NaN in place of masked entries."""
+    if not has_mask(values):
+        return values
+    if isinstance(values, list | tuple):
+        return [unmasked(value) for value in values]
+    return np.ma.filled(values * 1.0, np.nan) if values.ndim else np.nan
+
+
 def real_array(name: str, values: Any) -> Array:
     """A read-only float copy of `values`, which must be real and finite."""
     try:
-        if np.iscomplexobj(values) or np.ma.is_masked(values):
-            raise TypeError("it has complex or masked entries")
+        if has_mask(values):
+            raise TypeError("it has masked entries; leave them out")
+        if np.iscomplexobj(values):
+            raise TypeError("it has complex entries")
         array = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
@@ -81,7 +101,7 @@ def call_user(function: Callable[[Array], Any], argument: Array, point: Array) -
     try:
         # NaN and inf are counted and reported once, so NumPy need not warn of each.
         with np.errstate(all="ignore"):
-            return function(argument.copy())
+            return unmasked(function(argument.copy()))
     except Exception as error:
         place = f"at the parameter {point.tolist()}"
         if len(error.args) == 1 and isinstance(error.args[0], str):
@@ -95,7 +115,7 @@ def call_user_on_batch(function: Callable[[Array], Any], rows: Array, points: Ar
     """Call a vectorised function; if it raises, find the row of `points` that is to blame."""
     try:
         with np.errstate(all="ignore"):
-            return function(rows.copy())
+            return unmasked(function(rows.copy()))
     except Exception:
         for row, point in zip(rows, points, strict=True):
             call_user(function, row[None], point)

@@ -1,0 +1,28 @@
+"""What the sampler needs of a loss."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from gibbspde.tools.errors import Array
+
+
+class Target(Protocol):
+    """A batched loss, exact or approximate. Each hook says whether it changed the loss."""
+
+    def __call__(self, points: Array) -> Array:
+        """Losses (n,) at points (n, M); inf where the density is zero."""
+
+    def explore(self, points: Array) -> Array:
+        """The smooth readings (n, D) behind the loss, at points that may be far from the particles."""
+
+    def losses(self, readings: Array, points: Array) -> Array:
+        """The losses of any readings, at no cost."""
+
+    def refine(
+        self, points: Array, weight: float, ahead: Callable[[Array], tuple[float, bool]]
+    ) -> bool:
+        """Become accurate at points drawn at `weight`; `ahead(losses)` gives the weight of the
+        coming stage, and whether that stage is the last."""
+
+    def verify(self, points: Array, weight: float) -> bool:
+        """Check the points that are about to be returned, and refine if they fail."""
