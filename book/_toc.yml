@@ -32,6 +32,7 @@ parts:
   - caption: Beyond the paper
     chapters:
       - file: runs/speed/speed
+      - file: runs/hard/hard
       - file: runs/audit/audit
       - file: runs/coverage/coverage
   - caption: Use it yourself

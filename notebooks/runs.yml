@@ -14,6 +14,7 @@ reference_layered:
   notebook: emcee_reference
   parameters: {problem_name: layered, full_model: false, random_walk: false}
 theory: {notebook: theory}
+hard: {notebook: hard}
 audit: {notebook: audit}
 weight: {notebook: weight}
 advection_2d:

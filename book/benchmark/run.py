@@ -15,6 +15,7 @@ os.environ.update(
 )
 
 import dimensions
+import hard_targets
 import ours
 import peers
 
@@ -29,6 +30,8 @@ PARTS: dict[str, Callable[[], Any]] = {
     "calibration": ours.calibration,
     "workers": ours.workers,
     "dimensions": dimensions.compare,
+    "hard": hard_targets.default,
+    "hard_peers": hard_targets.peers,
     "guesses": ours.readings,
     "coverage": lambda: coverage.study(200),
 }
@@ -38,7 +41,10 @@ def machine() -> dict[str, Any]:
     listing = Path("/proc/cpuinfo")
     lines = listing.read_text().splitlines() if listing.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-    packages = {name: version(name) for name in ("numpy", "scipy", "emcee", "pymor", "pocomc")}
+    packages = {
+        name: version(name)
+        for name in ("numpy", "scipy", "emcee", "pymor", "pocomc", "nautilus-sampler", "pyvbmc")
+    }
     return {
         "processor": names[0] if names else platform.processor(),
         "cores": os.cpu_count(),

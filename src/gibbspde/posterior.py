@@ -225,7 +225,7 @@ def separate_modes(values: Array) -> list[Array]:
             distinct[max(left, valley - 3 * window)],
             distinct[min(right, valley + 3 * window) + window],
         )
-        if spans[valley] > 0.25 * (beside[1] - beside[0]):
+        if spans[valley] > 0.35 * (beside[1] - beside[0]):
             cuts.append(inside[np.diff(inside).argmax()])
     labels = np.searchsorted(cuts, values)
     return [values[labels == label] for label in np.unique(labels)]

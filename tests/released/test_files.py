@@ -27,6 +27,7 @@ def test_a_posterior_opens_whole(kind):
     loaded, stages = gp.Posterior.load(path), raw(path, "stages")
     assert (loaded.weight, loaded.seed, loaded.versions["gibbspde"]) == (16.7, 3, "1.0.0")
     assert loaded.method.surrogate == (None if kind == "black_box" else kind)
+    assert np.isnan(loaded.log_evidence_error) and "±" not in loaded.summary()
     assert loaded.names == tuple(given["problem"].prior)
     for j, name in enumerate(loaded.names):
         np.testing.assert_array_equal(loaded.samples[:, j], raw(path, "posterior")[name][0])

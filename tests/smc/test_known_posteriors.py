@@ -10,6 +10,7 @@ from support import assert_matches, cdf_bound, cdf_gap, direct, gaussian_answer,
 import gibbspde as gp
 from gibbspde.problem.priors import Prior
 from gibbspde.smc import loop
+from gibbspde.smc.mixture import Mixture
 from gibbspde.smc.moves import Chains
 
 NORMAL = stats.norm()
@@ -46,6 +47,7 @@ def test_the_papers_move_is_invariant():
     assert_matches(posterior, *gaussian_answer(np.eye(2), [1, -1], 20))
 
 
+@pytest.mark.filterwarnings("ignore::gibbspde.TrustWarning")
 def test_a_broken_acceptance_ratio_is_caught(monkeypatch):
     step = Chains.step
     monkeypatch.setattr(Chains, "step", lambda self, to, ratio, rng: step(self, to, 0 * ratio, rng))
@@ -64,7 +66,13 @@ def test_a_missing_jacobian_is_caught(monkeypatch):
 def test_a_broken_evidence_sum_is_caught(monkeypatch):
     right = loop.reweight
     monkeypatch.setattr(loop, "reweight", lambda p, *rest: right(replace(p, log_evidence=0), *rest))
-    with pytest.raises(AssertionError, match="evidence is off"):
+    with pytest.warns(gp.TrustWarning, match="log evidence may be off"):
+        gp.sample(linear(DESIGN, [NORMAL] * 3, DATA), 20)
+
+
+def test_a_broken_normalising_constant_is_caught(monkeypatch):
+    monkeypatch.setattr(Mixture, "log_constant", 0.0)
+    with pytest.raises((AssertionError, gp.TrustWarning), match="evidence (is|may be) off"):
         check_gaussian()
 
 
@@ -91,6 +99,7 @@ def test_a_constant_loss_returns_the_prior():
     assert_matches(gp.sample(problem, 1e6), [stats.expon()], -2e6)
 
 
+@pytest.mark.filterwarnings("ignore:the (data press|best fit)")
 def test_a_posterior_piled_on_a_bound_and_no_call_beyond_it():
     def readings(xi):
         assert 0 < xi[0] < 1
@@ -101,6 +110,7 @@ def test_a_posterior_piled_on_a_bound_and_no_call_beyond_it():
 
 
 @pytest.mark.parametrize("method", [None, gp.Method.paper()])
+@pytest.mark.filterwarnings("ignore:the data press")
 def test_coefficients_are_never_asked_outside_the_support(method):
     def coefficients(xi):
         assert ((xi >= 1) & (xi <= 2)).all()

@@ -9,6 +9,7 @@ from support import assert_matches, gaussian_answer, springs, true_weighted_erro
 
 import gibbspde as gp
 from gibbspde.run.sampling import Run
+from gibbspde.smc.loop import Sampler
 from gibbspde.study import cases, stress
 from gibbspde.surrogates.pooled import PooledSurrogate
 from gibbspde.surrogates.refinement import Assessment
@@ -25,6 +26,8 @@ def test_a_blind_indicator_is_caught(monkeypatch):
         return Assessment(0 * survey.residuals, 0 * survey.residuals, survey)
 
     monkeypatch.setattr(PooledSurrogate, "_assess", blind)
+    # A repair would add atoms, and so hide the blindness.
+    monkeypatch.setattr(Sampler, "review", lambda self, particles: (particles, False))
     with pytest.raises(AssertionError):
         test_the_default_holds_its_tolerance("Random truths")
 

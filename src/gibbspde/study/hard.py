@@ -1,5 +1,6 @@
 """Posteriors that defeat samplers, each with an answer from a closed form or from quadrature."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -76,6 +77,7 @@ def frame_readings(stiffnesses: Array) -> Array:
 
 
 def frame() -> Hard:
+    """Three stiffnesses from three resonant responses, at the end of a very thin ridge."""
     known = cases.reference("frame")
     problem = _problem(frame_readings, [stats.loguniform(1e6, 1e9)] * 3, known["data"])
     return Hard(problem, known["weight"], known["percentiles"], known["log_evidence"])
@@ -124,7 +126,7 @@ def _wells(centres: Any, widths: Any, masses: Any) -> Hard:
 
 
 def late_mode() -> Hard:
-    """Four fifths of the mass lie in a well that is a hundredth of the rest until late."""
+    """Four fifths of the mass lie in a narrow well, which holds under 1 % until late."""
     return _wells([[-5, -5, 0], [6, 5, 3]], [0.05, 0.008], [0.2, 0.8])
 
 
@@ -158,6 +160,88 @@ def unidentified() -> Hard:
     return _weighted(problem, 5000, points, -log_q - np.log(DRAWS))
 
 
+def ring() -> Hard:
+    """A circle, 200 times as wide as it is thick, under a prior that favours one side."""
+    problem = _problem(lambda x: np.hypot(*x.T)[:, None], [stats.norm(1, 2), stats.norm(0, 2)], [2])
+    u, v = _standard(2).T
+    radius, angle = 2 + 0.02 * u, 2 * np.pi * NORMAL.cdf(v)
+    points = radius[:, None] * np.c_[np.cos(angle), np.sin(angle)]
+    log_volumes = np.log(2 * np.pi * radius * 0.02 / DRAWS) - NORMAL.logpdf(u)
+    return _weighted(problem, 1 / (2 * 0.02**2), points, log_volumes)
+
+
+def chain() -> Hard:
+    """Each of five parameters follows the square of the one before."""
+
+    def readings(x: Array) -> Array:
+        return np.c_[x[:, 0] / 0.3, (x[:, 1:] - x[:, :-1] ** 2 + 1) / 0.02]
+
+    draws = _standard(5) * [0.3, *[0.02] * 4]
+    for j in range(1, 5):
+        draws[:, j] += draws[:, j - 1] ** 2 - 1
+    problem = _problem(readings, [stats.uniform(-4, 8)] * 5, np.zeros(5))
+    return _from_draws(problem, 0.5, draws, np.log((2 * np.pi) ** 2.5 * 0.3 * 0.02**4 / 8**5))
+
+
+def unequal_modes() -> Hard:
+    """Four wells in the plane, with shares from a half to a twentieth."""
+    centres = [[-6, 2], [4, 7], [0, -6], [7, -3]]
+    return _wells(centres, [0.2, 0.02, 0.05, 0.1], [0.15, 0.5, 0.3, 0.05])
+
+
+def hidden_well() -> Hard:
+    """Three wells in four dimensions. One has 30 % of the mass, and hardly any basin."""
+    centres = [[-6, 2, 0, 5], [4, 4, -7, 0], [0, -6, 5, -4]]
+    return _wells(centres, [0.3, 0.1, 0.03], [0.6, 0.1, 0.3])
+
+
+def heavy_tails() -> Hard:
+    """Cauchy priors, and a Cauchy loss on two readings that disagree."""
+
+    def loss(r: Array) -> Array:
+        return np.log1p((r / 0.1) ** 2).sum(axis=-1)
+
+    priors = [stats.cauchy(0, 10)] * 2
+    problem = _problem(lambda x: x[:, [0, 0, 1]], priors, [-3, 4, 30], loss)
+    axis = 0.1 * np.sinh(np.linspace(-12, 12, 700))
+    return _on_grid(problem, 1, np.unique(np.r_[axis - 3, axis + 4]), axis + 30)
+
+
+def two_decays() -> Hard:
+    """The two rates of a sum of exponentials: mirrored, curved ridges, under the absolute loss."""
+    times = np.linspace(0.1, 4, 30)
+
+    def readings(rates: Array) -> Array:
+        return np.exp(-rates[:, :, None] * times).sum(axis=1)
+
+    data = readings(np.array([[0.7, 2.5]]))[0] + 0.01 * _standard(2)[:30, 1]
+    priors = [stats.loguniform(0.01, 100), stats.lognorm(1.5)]
+    axis = np.geomspace(0.5, 4, 1200)
+    return _on_grid(_problem(readings, priors, data, "absolute"), 100, axis, axis)
+
+
+def resonance() -> Hard:
+    """A lightly damped oscillator, read at four frequencies far apart, under Huber's loss."""
+    omega = np.array([3.0, 9.7, 10.4, 31.0])
+
+    def readings(x: Array) -> Array:
+        response = 100 / (x[:, :1] - omega**2 + 1j * x[:, 1:] * omega)
+        return np.hstack([response.real, response.imag])
+
+    data = readings(np.array([[95.0, 0.05]]))[0] + 0.2 * _standard(3)[:8, 2]
+    priors = [stats.loguniform(0.1, 1e4), stats.loguniform(1e-3, 10)]
+    problem = _problem(readings, priors, data, gp.losses.Huber(0.3))
+    return _on_grid(problem, 25, np.linspace(94.95, 95.05, 700), np.linspace(0.045, 0.055, 700))
+
+
+def skewed_tail() -> Hard:
+    """Data 60 standard deviations out in a gamma prior, through a nonlinear model."""
+    problem = _problem(
+        lambda x: np.c_[np.sqrt(x[:, 0]), x[:, 0] * x[:, 1]], [stats.gamma(4), NORMAL], [11.2, 300]
+    )
+    return _on_grid(problem, 50, np.linspace(110, 135, 500), np.linspace(2.2, 2.75, 3000))
+
+
 # These were at hand while the sampler's review was written.
 KNOWN = {
     "Shear frame": frame,
@@ -168,9 +252,36 @@ KNOWN = {
     "50 sds out": far_tail,
     "Unidentified": unidentified,
 }
-UNSEEN: dict[str, Callable[[], Hard]] = {}
+# These were written afterwards.
+UNSEEN = {
+    "Thin ring": ring,
+    "Curved chain": chain,
+    "Unequal modes": unequal_modes,
+    "Hidden well": hidden_well,
+    "Heavy tails": heavy_tails,
+    "Two decays": two_decays,
+    "Resonance": resonance,
+    "Skewed tail": skewed_tail,
+}
+NAMES = *KNOWN, *UNSEEN, *cases.PAPER_CASES
 
 
 @cache
 def load(name: str) -> Hard:
+    if name in cases.PAPER_CASES:
+        problem, known = cases.load(name)
+        return Hard(problem, known["weight"], known["percentiles"], known["log_evidence"])
     return (KNOWN | UNSEEN)[name]()
+
+
+def attempt(name: str, seed: int, method: gp.Method | None = None) -> dict[str, Any]:
+    target = load(name)
+    with warnings.catch_warnings(action="ignore", category=gp.TrustWarning):
+        found = gp.sample(target.problem, target.weight, seed=seed, method=method, progress=False)
+    return {
+        "right": bool(target.is_right(found.samples, found.log_evidence)),
+        "warned": bool(found.warnings),
+        "calls": found.cost.factorizations,
+        "error": found.log_evidence - target.log_evidence,
+        "stated": found.log_evidence_error,
+    }

@@ -1,0 +1,125 @@
+# %% [markdown]
+# # Right, warned or silently wrong
+#
+# Tempering can fall behind. When the mass moves along a thin ridge, or to a mode that was negligible
+# until late, the particles stay where they were. They look well mixed, and are wrong. So the default
+# method reviews them before it returns.
+#
+# 1. **Scouts** start from particles of every stage, about one for each basin, and descend to the
+#    optima of the final posterior. They take damped Newton steps on the linearised readings, which
+#    works for any loss.
+# 2. **Bridge sampling** finds the evidence from the final particles and from fresh draws of a density
+#    fitted to them. It gives `log_evidence_error`, and must agree with the tempering's own estimate.
+# 3. **A repair** follows if the two disagree, or if a mode holds more mass than particles. The sampler
+#    tempers again, from a mixture of the fitted density and a Student-t at each such mode. After five
+#    repairs it gives up, and warns.
+#
+# Without a surrogate, slow stages are dear. If several scouts then agree on each mode, and find it
+# nearly Gaussian, the run skips the remaining stages and tempers from those modes at once.
+#
+# ## The test
+#
+# Each target below has an answer from a closed form, quadrature or importance sampling. A run is
+# **right** within a distance of 0.08 and, if the tool gives one, 0.5 in log evidence. Otherwise it has
+# **warned**, or is **silently wrong**.
+
+# %% tags=["parameters", "hide-input"]
+seed: int = 0
+repeats: int = 2  # fresh runs of each target, beside the recorded ones
+results_file: str = "book/benchmark/results.json"
+
+# %% tags=["remove-input"]
+import json
+from pathlib import Path
+
+import numpy as np
+
+from gibbspde.study import cases, figures, hard, report
+
+parameters = report.parameters_of(globals())
+figures.use_style()
+results = json.loads(Path(results_file).read_text())
+ours, targets = results["hard"], hard.KNOWN | hard.UNSEEN
+tools = {"gibbspde": ours, **results["hard_peers"]}
+OUTCOMES = {"right": figures.SKY, "warned": figures.ORANGE, "silently wrong": "black"}
+
+
+def outcome(run):
+    return "right" if run["right"] else "warned" if run["warned"] else "silently wrong"
+
+
+figure, row = figures.panels(1, len(tools), 4.8, sharey=True)
+for axes, (tool, runs) in zip(row, tools.items(), strict=True):
+    left = np.zeros(len(targets))
+    for label, colour in OUTCOMES.items():
+        shares = [100 * np.mean([outcome(run) == label for run in runs[name]]) for name in targets]
+        axes.barh(list(targets), shares, left=left, color=colour, label=label)
+        left += shares
+    seeds = len(runs["Funnel"])
+    axes.axhline(len(hard.KNOWN) - 0.5, color="black", lw=1, ls="--")
+    axes.set(title=f"{tool}, {seeds} seed{'s' * (seeds > 1)}", xlabel="% of runs", xlim=(0, 100))
+row[0].invert_yaxis()
+figures.legend_above(figure)
+report.show(
+    figure,
+    "The targets above the dashed line were at hand while the review was written; those below came "
+    "afterwards. From <code>make bench PARTS='hard hard_peers'</code>.",
+)
+
+
+def tally(runs, names):
+    found = [outcome(run) for name in names for run in runs[name]]
+    return " / ".join(str(found.count(label)) for label in OUTCOMES)
+
+
+report.table(
+    ["Right / warned / silently wrong", "Known targets", "Later targets", "Median calls"],
+    [
+        [tool, tally(runs, hard.KNOWN), tally(runs, hard.UNSEEN)]
+        + [report.number(np.median([run["calls"] for name in targets for run in runs[name]]))]
+        for tool, runs in tools.items()
+    ],
+)
+right = [run for runs in ours.values() for run in runs if run["right"]]
+covered = {
+    label: np.mean([abs(run["error"]) < 2 * run["stated"] for name in names for run in ours[name]])
+    for label, names in {"book": cases.PAPER_CASES, "hard": targets}.items()
+}
+report.say(
+    f"Of our {len(right)} right runs on these targets and on the book's eight problems, "
+    f"{sum(run['warned'] for run in right)} gave a warning. Two standard errors of the log evidence "
+    f"cover the reference in {covered['book']:.0%} of the runs on the book's problems, and in "
+    f"{covered['hard']:.0%} of those on the hard targets."
+)
+
+# %% [markdown]
+# **The hidden well is the limit.** Its basin is 0.014 % of the prior, and nothing outside points to
+# it. A thousand particles seldom touch it, and no check can tell that it is there. Only more particles
+# or a narrower prior help.
+#
+# emcee has 64 walkers, which start at the best of 5000 prior draws and take 8000 differential-evolution
+# steps, a tenth of them long enough to change mode. It has warned if the kept half is shorter than 50
+# autocorrelation times. nautilus runs to an effective size of 2000, and pocoMC with its defaults. A run
+# that raises an error, or is stopped after two minutes of processor time, counts as warned; with more
+# time it may be right.
+#
+# ## The targets
+
+# %% tags=["remove-input"]
+fresh = {name: [hard.attempt(name, seed + i) for i in range(repeats)] for name in targets}
+report.table(
+    ["Target", "What it is", "Our calls", "Right, in this build"],
+    [
+        [name, build.__doc__, report.number(np.median([run["calls"] for run in ours[name]]))]
+        + [f"{sum(run['right'] for run in fresh[name])} of {repeats}"]
+        for name, build in targets.items()
+    ],
+)
+
+# %% tags=["remove-cell"]
+findable = [run for name, runs in fresh.items() if name != "Hidden well" for run in runs]
+metrics = {"share not right": report.at_most(np.mean([not r["right"] for r in findable]), 0.1)}
+metrics["calls on the frame"] = report.at_most(
+    np.median([r["calls"] for r in fresh["Shear frame"]]), 1e5
+)
+report.record(parameters, metrics)
