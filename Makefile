@@ -58,8 +58,8 @@ bench: .venv-bench/.installed ## Run the benchmarks, in an environment of their 
 
 # Needs uv alone, so that it still works when the old pins contradict pyproject.toml.
 pins: | $(BIN)/uv ## Regenerate constraints.txt from pyproject.toml
-	$(BIN)/uv pip compile pyproject.toml --extra book --extra dask --extra test --universal \
-		--python-version 3.11 --no-header --no-annotate --quiet --output-file constraints.txt
+	$(BIN)/uv pip compile pyproject.toml --extra book --extra dask --extra fast --extra umbridge \
+		--extra test --universal --python-version 3.11 --no-header --no-annotate --quiet --output-file constraints.txt
 
 clean: ## Delete the built book, its runs and the caches; keep runs/ and the environments
 	rm -rf book/_build book/runs dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
@@ -81,7 +81,7 @@ $(BIN)/uv:
 $(ENVIRONMENT): pyproject.toml constraints.txt | $(BIN)/uv
 	@echo "Installing the pinned packages"
 	@$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt \
-		--editable ".[book,dask,test]"
+		--editable ".[book,dask,fast,umbridge,test]"
 	@touch $@
 
 # pocoMC pulls in PyTorch; the pin keeps it to the release that the timings were made with.
@@ -90,5 +90,5 @@ $(ENVIRONMENT): pyproject.toml constraints.txt | $(BIN)/uv
 	"$(PYTHON)" -m venv .venv-bench
 	grep -E '^(numpy|scipy|scikit-fem|emcee)==' constraints.txt > .venv-bench/constraints.txt
 	.venv-bench/bin/python -m pip install --constraint .venv-bench/constraints.txt \
-		torch==2.13.0 --editable ".[bench]"
+		torch==2.13.0 --editable ".[bench,fast]"
 	@touch $@

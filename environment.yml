@@ -8,4 +8,4 @@ dependencies:
   - pip
   - pip:
       - --constraint constraints.txt
-      - --editable .[book,dask,test]
+      - --editable .[book,dask,fast,umbridge,test]

@@ -45,7 +45,7 @@ report.slider(
 # | Proposal | each coordinate apart, correlation 0.7 (0.9 or 0.95) | full covariance, adaptive step |
 # | Moves a stage | 20 (100 or 200) | until the particles have forgotten their start |
 # | When the surrogate changes | run again from the prior | reweight; run again if the ESS falls below 30 % |
-# | Returned particles | never checked | checked with full solves, and [reviewed](../hard/hard.ipynb) for mass that they lack |
+# | Returned particles | never checked | checked with full solves, and [reviewed](../hard/hard.ipynb) |
 #
 # The default's proposal is a Crank–Nicolson step that leaves a Student-t distribution invariant. It
 # works in coordinates without bounds or skew, where posteriors are nearly elliptical. If mixing is

@@ -10,6 +10,7 @@ import emcee
 import numpy as np
 from ours import SPAWN, Record
 
+import gibbspde as gp
 from gibbspde.study import hard
 
 PROCESSOR_SECONDS = 120
@@ -111,3 +112,10 @@ def peers() -> Record:
 
 def default() -> Record:
     return {name: [hard.attempt(name, seed) for seed in range(100, 120)] for name in hard.NAMES}
+
+
+def emulator() -> Record:
+    return {
+        name: [hard.attempt(name, seed, gp.Method.emulator()) for seed in range(100, 103)]
+        for name in hard.KNOWN | hard.UNSEEN
+    }

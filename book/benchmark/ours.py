@@ -3,6 +3,7 @@
 import multiprocessing
 import resource
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from gibbspde.models.linalg import MatrixSum, Solver
 from gibbspde.study import cases, guesses
 
 Record = dict[str, Any]
+LOCAL_CLUSTER = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -185,8 +187,17 @@ def workers() -> Record:
     record = {"serial": seconds(None)}
     with ProcessPoolExecutor(2, SPAWN) as pool:
         record["processes"] = seconds(pool)
-    with Client(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    ) as client:
+    with Client(n_workers=2, **LOCAL_CLUSTER) as client:
         record["dask"] = seconds(client)
+    with Client(n_workers=0, **LOCAL_CLUSTER) as client:
+        # As on a batch queue, the first batch begins on an empty cluster. The wait is not charged.
+        def join() -> None:
+            client.cluster.scale(2)
+            client.wait_for_workers(2)
+            joined.append(time.perf_counter())
+
+        joined: list[float] = []
+        threading.Timer(1, join).start()
+        gp.sample(problem, 1, 150, executor=client, progress=False)
+        record["dask_late"] = time.perf_counter() - joined[0]
     return record

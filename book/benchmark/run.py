@@ -15,6 +15,7 @@ os.environ.update(
 )
 
 import dimensions
+import emulators
 import hard_targets
 import ours
 import peers
@@ -32,6 +33,9 @@ PARTS: dict[str, Callable[[], Any]] = {
     "dimensions": dimensions.compare,
     "hard": hard_targets.default,
     "hard_peers": hard_targets.peers,
+    "hard_emulator": hard_targets.emulator,
+    "emulator": emulators.compare,
+    "pyvbmc": emulators.pyvbmc,
     "guesses": ours.readings,
     "coverage": lambda: coverage.study(200),
 }

@@ -23,7 +23,14 @@ class ScaledLoss:
             raise ValueError("scale must be a positive number, or one for each sensor, shape (D,)")
 
     def __call__(self, residuals: ArrayLike) -> Array:
-        return self.penalty(np.asarray(residuals) / self.scale).sum(axis=-1)
+        return self.penalty(self.scaled(np.asarray(residuals))).sum(axis=-1)
+
+    @property
+    def quadratic(self) -> bool:
+        return type(self) is Squared
+
+    def scaled(self, residuals: Array) -> Array:
+        return residuals / self.scale
 
     def penalty(self, scaled: Array) -> Array:
         raise NotImplementedError

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+from gibbspde.surrogates.emulator import Emulator
 from gibbspde.surrogates.exact import ExactLoss
 from gibbspde.surrogates.local import LocalSurrogate
 from gibbspde.surrogates.pooled import PooledSurrogate
@@ -12,6 +13,7 @@ from gibbspde.tools.errors import fraction, positive_number, whole_number
 SURROGATES: dict[str | None, type[Surrogate[Any]]] = {
     "pooled": PooledSurrogate,
     "local": LocalSurrogate,
+    "emulator": Emulator,
     None: ExactLoss,
 }
 
@@ -21,8 +23,9 @@ class Method:
     """How `sample` works. `Method()` is the default and needs no tuning.
 
     Args:
-        surrogate: "pooled", the paper's "local", or None for a full solve at every evaluation.
-        tolerance: the bound on W·abs(l − l̄) for "pooled", and on abs(l − l̄) for "local".
+        surrogate: "pooled", the paper's "local", "emulator", or None for a full solve at every evaluation.
+        tolerance: the bound on W·abs(l − l̄) for "pooled", on its RMS for "emulator", and on
+            abs(l − l̄) for "local".
         relative_tolerance: for "local", replaces `tolerance` by this share of the standard
             deviation of the particles' losses.
         max_atoms: the most points at which snapshots are taken.
@@ -78,11 +81,25 @@ class Method:
             checked["moves"] = whole_number("moves", self.moves, 1)
         elif self.correlation is not None:
             raise ValueError("moves must be given with correlation: that move does not adapt")
-        if self.relative_tolerance is not None and self.surrogate == "pooled":
+        if self.relative_tolerance is not None and self.surrogate in ("pooled", "emulator"):
             raise ValueError("relative_tolerance needs surrogate='local'")
         # Plain numbers, so that the settings can be saved.
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    @classmethod
+    def emulator(cls, max_calls: int = 500, tolerance: float = 0.1, **changes: Any) -> "Method":
+        """A Gaussian process of the readings stands in for any model, and is checked by fresh calls.
+
+        It suits smooth models with up to about 15 parameters. The run makes at most `max_calls`
+        calls, and warns if they do not suffice. `snapshot_batch=n` sends calls out in multiples of
+        n, for n workers. Other keywords change other settings.
+
+        >>> Method.emulator(max_calls=200).max_atoms
+        200
+        """
+        calls = whole_number("max_calls", max_calls, 2)
+        return replace(cls(surrogate="emulator", max_atoms=calls, tolerance=tolerance), **changes)
 
     @classmethod
     def paper(

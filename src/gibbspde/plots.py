@@ -109,7 +109,7 @@ def _against_data(problem: Problem, posterior: Posterior, solves: int, centred: 
         band[0], band[1], band[2], color=SKY, alpha=0.5, linewidth=0, label="90 % band"
     )
     axes.plot(places[order], (median - shift)[order], color=BLUE, label="median prediction")
-    data = np.atleast_2d(problem.data) - shift
+    data = problem.data.reshape(-1, len(median)) - shift
     axes.plot(
         np.tile(places, len(data)), data.ravel(), "o", color="black", markersize=3, label="data"
     )

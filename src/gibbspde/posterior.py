@@ -137,7 +137,9 @@ class Posterior:
                     [f"{len(mode) / len(column):.0%} in mode", *_statistics(mode)] for mode in modes
                 ]
         cost = f"No surrogate: {self.cost.factorizations:,} full model evaluations."
-        if self.method.surrogate:
+        if self.method.surrogate == "emulator":
+            cost = f"Emulator: {self.cost.factorizations:,} calls of the model."
+        elif self.method.surrogate:
             cost = (
                 f"{self.method.surrogate.capitalize()} surrogate: {self.cost.factorizations:,} "
                 f"factorisations, {self.cost.back_solves:,} back-solves, "

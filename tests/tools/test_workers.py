@@ -2,6 +2,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import asdict
 
@@ -136,3 +137,20 @@ def test_a_pool_with_more_threads_than_cores_is_filled():
     with ThreadPoolExecutor(threads) as pool:
         gp.sample(black_box(readings), 0, 20 * threads, executor=pool)
     assert met.is_set()
+
+
+def test_workers_that_join_an_empty_cluster_are_filled(tmp_path):
+    def readings(x):
+        """Returns once six calls have begun, which takes six threads."""
+        if len(list(tmp_path.iterdir())) < 6:
+            (tmp_path / str(threading.get_ident())).touch()
+        for _ in range(300):
+            if len(list(tmp_path.iterdir())) == 6:
+                return x
+            time.sleep(0.1)
+        raise TimeoutError
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 6}
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as late:
+        threading.Timer(1, cluster.scale, [1]).start()
+        assert gp.sample(black_box(readings), 0, 40, executor=late).cost.factorizations >= 40

@@ -74,7 +74,7 @@ def audit(
     solves: int | Literal["all"] = 30,
     seed: int = 0,
     *,
-    tolerance: float = 0.1,
+    tolerance: float | None = None,
     executor: Any = None,
 ) -> Audit:
     """Compare the sampler's losses with full-order ones at randomly chosen samples.
@@ -84,7 +84,8 @@ def audit(
 
     Args:
         solves: how many samples to check; "all" also corrects the posterior and its evidence.
-        tolerance: the W·abs(l − l̄) that counts as too large.
+        tolerance: the W·abs(l − l̄) that counts as too large. By default 0.1; for an emulator,
+            whose own tolerance is an RMS, five times that.
         executor: as in `sample`.
 
     >>> import gibbspde as gp
@@ -100,6 +101,9 @@ def audit(
         raise ValueError(
             f"posterior is over {posterior.names}, but problem over {tuple(problem.prior)}"
         )
+    if tolerance is None:
+        emulated = posterior.method.surrogate == "emulator"
+        tolerance = 5 * posterior.method.tolerance if emulated else 0.1
     tolerance = positive_number("tolerance", tolerance)
     rng, count = np.random.default_rng(whole_number("seed", seed, 0)), len(posterior.samples)
     rows = np.arange(count)

@@ -14,6 +14,7 @@ from scipy import stats
 from scipy.spatial import KDTree
 
 from gibbspde.losses import ScaledLoss
+from gibbspde.method import Method
 from gibbspde.models import Cost
 from gibbspde.posterior import Posterior
 from gibbspde.problem import Problem
@@ -78,6 +79,7 @@ def calibrate_weight(
     seed: int = 0,
     *,
     particles: int = 1000,
+    method: Method | None = None,
     executor: Any = None,
     progress: bool = True,
 ) -> Calibration:
@@ -96,7 +98,7 @@ def calibrate_weight(
     True
     """
     level = fraction("level", level)
-    run = Run(problem, particles, seed, None, executor)
+    run = Run(problem, particles, seed, method, executor)
     count, dimension = problem.data.size, len(problem.prior)
     needed = max(READINGS_A_PARAMETER * dimension, FEWEST_READINGS)
     if count < needed:
@@ -109,7 +111,8 @@ def calibrate_weight(
 
     def fit(particles: Particles) -> tuple[Array, float, float]:
         chosen = particles.points[:: max(1, len(particles.points) // PARTICLES_FOR_FIT)]
-        residuals = problem.data - np.nanmean(run.loss.readings(chosen), axis=0)
+        mean = np.nanmean(run.loss.readings(chosen), axis=0)
+        residuals = problem.residuals(mean[None]).reshape(problem.data.shape)
         if robust_sd(residuals) <= 1e-12 * np.abs(problem.data).max():
             raise ValueError(
                 "the model fits most readings exactly, so there is no noise to calibrate on"

@@ -105,7 +105,7 @@ def select_weight(
                 break
         means.append(run.particles.points.mean(axis=0))
     exact = ExactLoss(run.workers)
-    residuals = data - mean - exact.readings(np.array(means))[:, None]
+    residuals = problem.residuals(exact.readings(np.array(means))) - mean
     if len(data) == 1:
         residuals = residuals.mT
     count, channels = residuals.shape[1:]

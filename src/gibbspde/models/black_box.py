@@ -2,52 +2,94 @@
 
 import hashlib
 import inspect
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gibbspde.models.protocol import Cost
-from gibbspde.tools.errors import Array, call_user, call_user_on_batch, parameter_vector
+from gibbspde.models.deadline import Overdue, call_with_deadline
+from gibbspde.models.protocol import Cost, stack
+from gibbspde.tools.errors import Array, call_user, parameter_vector, positive_number
 
 
 class BlackBoxModel:
-    """Any simulator: `function` maps one parameter vector (M,) to the readings (D,).
+    """Any simulator: `function` maps one parameter vector (M,) to the readings.
 
-    No surrogate is built, so every loss evaluation calls it. Where it returns NaN or inf the
-    posterior density is zero.
+    By default every loss evaluation calls it; `Method.emulator()` needs about a hundred calls in
+    all. Where it returns NaN, inf or masked readings the posterior density is zero.
+
+    Args:
+        function: returns readings (D,), or of any shape that the data have too.
+        vectorized: whether it maps many points (n, M) to (n, D) instead. Each counts as a call.
+        failures: exception types that mean "no solution here", and so zero density. Any other
+            exception stops the run.
+        timeout: seconds after which a call is ended, with the programs that it started, and its
+            point gets zero density. Each call then runs in a forked process, so what it changes
+            in memory is lost. Not on Windows.
 
     >>> BlackBoxModel(lambda xi: xi[0] * np.arange(3)).predict([2.0])
     array([0., 2., 4.])
     """
 
-    def __init__(self, function: Callable[[Array], ArrayLike], vectorized: bool = False) -> None:
+    def __init__(
+        self,
+        function: Callable[[Array], ArrayLike],
+        vectorized: bool = False,
+        failures: Sequence[type[Exception]] | type[Exception] = (),
+        timeout: float | None = None,
+    ) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable, got {type(function).__name__}")
-        self.function, self.vectorized = function, bool(vectorized)
+        kinds: Any = tuple(failures) if isinstance(failures, list | tuple) else (failures,)
+        if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+            raise TypeError(
+                f"failures must be exception types, as in (ValueError,); got {failures!r}"
+            )
+        if timeout is not None and not hasattr(os, "fork"):
+            raise ValueError("timeout needs a system that can fork, such as Linux or macOS")
+        self.function, self.vectorized, self.failures = function, bool(vectorized), kinds
+        self.timeout = None if timeout is None else positive_number("timeout", timeout)
 
     def predict(self, xi: ArrayLike) -> Array:
-        """The readings (D,) at the parameters `xi` (M,)."""
-        point = parameter_vector(xi)
-        if self.vectorized:
-            return self.readings(point[None])[0]
-        result = call_user(self.function, point, point)
-        readings = np.atleast_1d(result)
-        if readings.dtype.kind not in "fiub" or readings.ndim != 1:
-            raise ValueError(
-                f"the model must return real readings of shape (D,), but at the parameter "
-                f"{point.tolist()} it returned {type(result).__name__} of shape {readings.shape} "
-                f"and type {readings.dtype}"
-            )
-        return readings.astype(float)
+        """The readings at the parameters `xi` (M,); a single NaN if the call fails."""
+        readings = self.readings(parameter_vector(xi)[None])[0]
+        return np.where(np.isinf(readings), np.nan, readings) if self.timeout else readings
 
     def readings(self, points: Array) -> Array:
-        if self.vectorized:
-            return call_user_on_batch(self.function, points, points)
-        return np.array([self.predict(point) for point in points])
+        if len(points) > 1 and not self.vectorized:
+            return stack([self.readings(point[None])[0] for point in points])
+        try:
+            call = partial(self._call, points)
+            readings = call_with_deadline(call, self.timeout) if self.timeout else call()
+            missing = np.nan
+        except Overdue:
+            readings, missing = None, np.inf
+        if readings is not None:
+            return np.where(np.isinf(readings), np.nan, readings) if self.timeout else readings
+        if len(points) == 1:
+            return np.full((1, 1), missing)
+        # Halving finds the points that are to blame.
+        return stack([row for half in np.array_split(points, 2) for row in self.readings(half)])
+
+    def _call(self, points: Array) -> Array | None:
+        try:
+            result = call_user(self.function, *[points if self.vectorized else points[0]] * 2)
+        except self.failures:
+            return None
+        readings = np.asarray(result) if self.vectorized else np.atleast_1d(result)[None]
+        if readings.dtype.kind not in "fiub" or readings.shape[:1] != (len(points),):
+            raise ValueError(
+                f"the model must return real readings{', a row a point' * self.vectorized}, but at "
+                f"the parameter {points[0].tolist()} it returned {type(result).__name__} of shape "
+                f"{np.shape(result)} and type {readings.dtype}"
+            )
+        return readings.astype(float) if readings.ndim > 1 else readings[:, None].astype(float)
 
     def cost(self, count: int) -> Cost:
         return Cost(count)

@@ -1,9 +1,10 @@
 """All that the rest of the package needs of a model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from gibbspde.tools.errors import Array
@@ -31,10 +32,11 @@ class Cost:
 
 @runtime_checkable
 class Model(Protocol):
-    """Any object with these three methods works in a `Problem`. Two attributes are optional.
+    """Any object with these three methods works in a `Problem`. Three attributes are optional.
 
     `vectorized = False` asks for one point a call, so that a checkpoint keeps each result.
     `affine`, taken from an `AffineModel`, offers its terms and derivatives to a reduced basis.
+    With a `timeout`, infinite readings stand for a call that was ended.
     """
 
     def readings(self, points: Array) -> ArrayLike:
@@ -49,3 +51,16 @@ class Model(Protocol):
         Named arrays, which may depend on the `points`, must agree but for round-off. Text may
         change; a few calls then decide whether the model has.
         """
+
+
+def stack(rows: Sequence[Array] | Array) -> Array:
+    """Rows of readings as one array. A failed call does not know their shape, and takes the others'."""
+    if isinstance(rows, np.ndarray) or len({row.shape for row in rows}) == 1:
+        return np.asarray(rows)
+    shapes = {row.shape for row in rows if np.isfinite(row).any()} or {
+        max(row.shape for row in rows)
+    }
+    if len(shapes) > 1:
+        raise ValueError(f"the model's readings change their shape: {sorted(shapes)}")
+    (shape,) = shapes
+    return np.array([row if row.shape == shape else np.resize(row, shape) for row in rows])

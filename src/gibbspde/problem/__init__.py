@@ -1,6 +1,6 @@
 """An inverse problem: a model, a prior, data and a loss."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from gibbspde.models.system import affine_system
 from gibbspde.problem.priors import Prior
 from gibbspde.tools.errors import Array, call_user_on_batch, real_array, unmasked
 
-RESIDUALS_AT_ONCE = 2**15
+RESIDUALS_AT_ONCE, READINGS_AT_ONCE = 2**15, 2**22
 
 
 class Problem:
@@ -22,7 +22,8 @@ class Problem:
         model: an `AffineModel`, a `BlackBoxModel` or another `Model` that gives D readings.
         prior: maps each of the M names to a frozen continuous `scipy.stats` distribution. Its
             order is the order of the parameters everywhere.
-        data: the readings, (D,), or (n, D) for repeated observations, whose losses add up.
+        data: the readings, (D,), or (n, D) for repeated observations, whose losses add up. Data of
+            any shape work if the model's readings have that shape too.
         loss: "squared", "absolute", an object from `gibbspde.losses`, or a function from
             residuals (..., D), data minus prediction, to losses (...).
         sensors: where the readings were taken, (D,) or (D, dimension). Plots and the residual
@@ -53,10 +54,15 @@ class Problem:
         self.model, self.loss = model, as_loss(loss)
         self.prior = prior if isinstance(prior, Prior) else Prior(prior)
         self.data = real_array("data", data)
-        if self.data.ndim not in (1, 2) or self.data.size == 0:
+        if self.data.ndim == 0 or self.data.size == 0:
             raise ValueError(f"data must have shape (D,) or (n, D), got {self.data.shape}")
-        count = self.data.shape[-1]
         self.sensors = None if sensors is None else as_locations(sensors)
+        self._shape = self.data.shape
+        if self.data.ndim > 2 or (
+            self.sensors is not None and len(self.sensors) == self.data.size > self._shape[-1]
+        ):
+            self.data = self.data.ravel()
+        count = self.data.shape[-1]
         if self.sensors is not None and len(self.sensors) != count:
             raise ValueError(f"sensors has {len(self.sensors)} rows, but data {count} readings")
         if isinstance(self.loss, ScaledLoss) and self.loss.scale.size not in (1, count):
@@ -67,7 +73,7 @@ class Problem:
         trial = np.tile(self.prior.median, (len(self.prior) + 1, 1))
         self.losses(np.zeros((len(trial), count)), trial)
         if system := affine_system(model):
-            self._check_count(system.observation.shape[0])
+            self._check_shape(system.observation.shape[:1])
             trial = trial + np.linspace(0, 1e4, len(trial))[:, None] * self.prior.inward_steps(
                 trial[0]
             )
@@ -88,24 +94,35 @@ class Problem:
         return float(self.losses(self.readings(point[None]), point[None])[0])
 
     def readings(self, points: Array) -> Array:
-        """The model's readings (n, D), checked against the data's shape."""
+        """The model's readings, a flat row for each point, checked against the data's shape."""
         readings = np.asarray(unmasked(self.model.readings(points)), dtype=float)
-        if readings.ndim != 2 or len(readings) != len(points):
+        if readings.ndim < 2 or len(readings) != len(points):
             raise ValueError(
                 f"the model must map {len(points)} points to readings of shape ({len(points)}, D), "
                 f"got {readings.shape}"
             )
-        if readings.shape[1] == 1 and not np.isfinite(readings).any():
-            return np.full((len(points), self.data.shape[-1]), np.nan)
-        self._check_count(readings.shape[1])
-        return readings
+        if readings[0].size == 1 and not np.isfinite(readings).any():
+            return np.repeat(readings.reshape(-1, 1), self.data.shape[-1], axis=1)
+        self._check_shape(readings.shape[1:])
+        return readings.reshape(len(points), -1)
 
-    def _check_count(self, count: int) -> None:
-        if count != self.data.shape[-1]:
-            raise ValueError(
-                f"the model gives {count} readings, so data must have shape ({count},) or "
-                f"(n, {count}); got {self.data.shape}"
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if shape in (self.data.shape[-1:], self._shape):
+            return
+        count, advice = int(np.prod(shape)), ""
+        if len(shape) > 1 or count == self.data.size:
+            advice = (
+                f". The readings have shape {shape}: give the data that shape too, or flatten "
+                "both in the same order, with .ravel()"
             )
+        raise ValueError(
+            f"the model gives {count} readings, so data must have shape ({count},) or "
+            f"(n, {count}); got {self._shape}{advice}"
+        )
+
+    def residuals(self, readings: Array) -> Array:
+        """Data minus rows of readings, (n, observations, D)."""
+        return np.atleast_2d(self.data) - readings.reshape(len(readings), -1, self.data.shape[-1])
 
     def losses(self, readings: Array, points: Array) -> Array:
         """Losses (n,) of the readings (n, D) predicted at `points`; inf where the model failed."""
@@ -114,7 +131,7 @@ class Problem:
         size = max(1, RESIDUALS_AT_ONCE // self.data.size)
         for start in range(0, len(usable), size):
             rows = usable[start : start + size]
-            residuals = np.atleast_2d(self.data) - readings[rows, None, :]
+            residuals = self.residuals(readings[rows])
             values = np.asarray(call_user_on_batch(self.loss, residuals, points[rows]))
             if values.shape != residuals.shape[:-1]:
                 raise ValueError(
@@ -123,6 +140,47 @@ class Problem:
                 )
             losses[rows] = values.sum(axis=1)
         return np.where(np.isfinite(losses), losses, np.inf)
+
+    def batches(self, count: int) -> list[slice]:
+        """Runs of `count` points whose readings fit into memory together."""
+        size = max(1, READINGS_AT_ONCE // self.data.shape[-1])
+        return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+
+    def scaled(self, readings: Array) -> Array:
+        """Differences of readings as the loss weighs them."""
+        if not isinstance(self.loss, ScaledLoss):
+            return readings
+        return self.loss.scaled(readings.reshape(-1, self.data.shape[-1])).reshape(readings.shape)
+
+    def on_span(self, vectors: Array) -> Callable[[Array, Array], Array]:
+        """`losses` for readings given by their coordinates (n, k) in the vectors (k, D).
+
+        A sum of squares then costs the same for any number of readings.
+        """
+        regular = vectors.shape[1] == self.data.shape[-1] and np.isfinite(vectors).all()
+        if not (regular and getattr(self.loss, "quadratic", False)):
+
+            def expanded(coordinates: Array, points: Array) -> Array:
+                with np.errstate(all="ignore"):
+                    parts = self.batches(len(points))
+                    return np.hstack(
+                        [self.losses(coordinates[p] @ vectors, points[p]) for p in parts]
+                    )
+
+            return expanded
+        data = np.atleast_2d(self.data)
+        root = np.transpose(
+            np.linalg.qr(self.scaled(np.vstack([vectors, data.mean(axis=0)])).T, "r")
+        )
+        scatter = self.loss(data - data.mean(axis=0)).sum()
+
+        def projected(coordinates: Array, points: Array) -> Array:
+            with np.errstate(all="ignore"):
+                misfits = coordinates @ root[:-1] - root[-1]
+                losses = len(data) * np.einsum("nk,nk->n", misfits, misfits) + scatter
+            return np.where(np.isfinite(losses), losses, np.inf)
+
+        return projected
 
 
 def as_locations(sensors: ArrayLike) -> Array:

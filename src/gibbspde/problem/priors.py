@@ -21,7 +21,7 @@ class Prior(Mapping[str, Any]):
         self._columns: dict[Any, list[int]] = {}
         for column, distribution in enumerate(self.values()):
             self._columns.setdefault(distribution, []).append(column)
-        low, self.median, high = np.transpose([d.ppf([0.25, 0.5, 0.75]) for d in self.values()])
+        low, self.median, high = self.quantiles([0.25, 0.5, 0.75])
         self.spread = high - low
         self._inner = (
             np.maximum(np.nextafter(self.lower, np.inf), -1e300),
@@ -39,6 +39,9 @@ class Prior(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return f"Prior({', '.join(f'{name} ~ {d.dist.name}' for name, d in self.items())})"
+
+    def quantiles(self, levels: list[float]) -> Array:
+        return np.transpose([distribution.ppf(levels) for distribution in self.values()])
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent draws, (count, M), strictly inside the support."""

@@ -1,14 +1,18 @@
-"""The progress bar."""
+"""What a run says while it works."""
 
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-SECONDS_BEFORE_BAR = 2
+from gibbspde.tools.errors import announce
+
+SECONDS_BEFORE_BAR, LONG_RUN = 2, 600
 LOOK: dict[str, Any] = {"desc": "Tempering", "bar_format": "{desc}: {bar} {elapsed}{postfix}"}
 
 
@@ -49,3 +53,30 @@ class Bar:
         )
         self._bar.set_postfix_str(f"W = {weight:.3g}", refresh=False)
         self._bar.update(done - self._bar.n)
+
+
+class Forecast:
+    """Says once, from the pace of the first calls, what the emulator would save a long run."""
+
+    def __init__(self, particles: int, dimension: int) -> None:
+        self.exact, self.emulated = particles * (5 + 5 * dimension), 10 + 15 * dimension
+        self.start, self.calls = np.nan, 0
+
+    def note_calls(self, count: int) -> None:
+        if np.isnan(self.start):  # the first result also waited for workers to start
+            self.start, count = time.monotonic(), 0
+        self.calls += count
+        elapsed = time.monotonic() - self.start
+        if self.exact and self.calls >= 3 and elapsed > SECONDS_BEFORE_BAR:
+            exact, emulated = (
+                calls * elapsed / self.calls for calls in (self.exact, self.emulated)
+            )
+            if exact > LONG_RUN:
+                text = (
+                    f"this run will take about {self.exact:,} calls of the model, or "
+                    f"{timedelta(seconds=round(exact))} at the pace so far. With "
+                    f"method=Method.emulator() a smooth model needs about {self.emulated}, or "
+                    f"{timedelta(seconds=round(emulated))}"
+                )
+                announce([text], UserWarning)
+                self.exact = 0

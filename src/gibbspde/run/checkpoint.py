@@ -100,9 +100,10 @@ class Checkpoint:
     def note(self, key: str, item: Any, result: Array) -> None:
         self.results[key] = result
         if self.code and len(self.results) % 100 == 1 and np.isfinite(result).all():
-            kept = self.witnesses[:1], self.witnesses[1:][-2:]
-            self.witnesses = np.vstack([*kept, np.concatenate([item, result])])
-        if time.monotonic() >= self._next_write:
+            kept = [*self.witnesses[:1], *self.witnesses[1:][-2:]]
+            self.witnesses = np.array([*kept, np.concatenate([item, result])])
+        # An emulator makes few calls, and none of them may be lost.
+        if self.settings["surrogate"] == "emulator" or time.monotonic() >= self._next_write:
             self.write()
 
     def rescue(self) -> None:

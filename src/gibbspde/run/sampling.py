@@ -9,7 +9,7 @@ import numpy as np
 from gibbspde.method import SURROGATES, Method
 from gibbspde.posterior import Posterior, Stage
 from gibbspde.problem import Problem, check_problem
-from gibbspde.run.bar import Bar
+from gibbspde.run.bar import Bar, Forecast
 from gibbspde.run.checkpoint import Checkpoint, Progress
 from gibbspde.run.plausibility import implausible
 from gibbspde.run.trust import doubts
@@ -91,7 +91,9 @@ class Run:
                 None if checkpoint is None else Checkpoint(checkpoint, settings, problem)
             )
             self.bar = Bar()
-            self.workers = Workers(problem, executor, self.checkpoint, self.bar.tick)
+            unasked = method is None and self.method.surrogate is None
+            self._forecast = Forecast(count, len(problem.prior)) if unasked else None
+            self.workers = Workers(problem, executor, self.checkpoint, self._note_result)
             self.loss = SURROGATES[self.method.surrogate](self.workers, self.method, surrogate_rng)
             self.sampler = _build_sampler(problem, self.method, self.loss, sampler_rng)
             self.particles = self.sampler.draw(count)
@@ -124,6 +126,11 @@ class Run:
             if self.checkpoint is not None:
                 self.checkpoint.rescue()
             raise
+
+    def _note_result(self, count: int) -> None:
+        self.bar.tick()
+        if self._forecast:
+            self._forecast.note_calls(count)
 
     def _stages(self, weight: float, shortcuts: bool) -> Iterator[Particles]:
         self.particles = yield from self.sampler.run(self.particles, weight, shortcuts)

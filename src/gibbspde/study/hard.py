@@ -43,11 +43,18 @@ def _from_draws(problem: gp.Problem, weight: float, draws: Array, log_evidence: 
     return Hard(problem, weight, cases.percentiles(draws), log_evidence)
 
 
+def log_masses(problem: gp.Problem, weight: float, points: Array, log_volumes: Any) -> Array:
+    parts = np.array_split(points, len(points) * problem.data.size // 10**6 + 1)
+    losses = np.concatenate([problem.losses(problem.readings(part), part) for part in parts])
+    return problem.prior.log_density(points) - weight * losses + log_volumes
+
+
 def _weighted(problem: gp.Problem, weight: float, points: Array, log_volumes: Any) -> Hard:
     """By quadrature or importance sampling, with the log volume that each point stands for."""
-    parts = np.array_split(points, len(points) // 20_000 + 1)
-    losses = np.concatenate([problem.losses(problem.readings(part), part) for part in parts])
-    log_masses = problem.prior.log_density(points) - weight * losses + log_volumes
+    return from_masses(problem, weight, points, log_masses(problem, weight, points, log_volumes))
+
+
+def from_masses(problem: gp.Problem, weight: float, points: Array, log_masses: Array) -> Hard:
     masses, percentiles = np.exp(log_masses - logsumexp(log_masses)), []
     for column in points.T:
         values, index = np.unique(column, return_inverse=True)

@@ -10,8 +10,8 @@ from gibbspde.models import Cost
 from gibbspde.models.cells import Cells
 from gibbspde.models.snapshots import Visit
 from gibbspde.models.system import Coefficients
-from gibbspde.surrogates.protocol import Ahead
-from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis, gaps
+from gibbspde.surrogates.protocol import Ahead, gaps
+from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis
 from gibbspde.tools.errors import Array
 from gibbspde.tools.workers import Workers
 

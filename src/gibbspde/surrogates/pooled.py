@@ -10,8 +10,8 @@ from gibbspde.models import Cost
 from gibbspde.models.pool import Pool, Projector
 from gibbspde.models.snapshots import Visit
 from gibbspde.models.system import Coefficients
-from gibbspde.surrogates.protocol import Ahead
-from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis, gaps
+from gibbspde.surrogates.protocol import Ahead, gaps, spaced
+from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis
 from gibbspde.tools.errors import Array
 from gibbspde.tools.workers import Workers
 
@@ -82,7 +82,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         )
 
     def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
-        points = _spaced(self.candidates(points), 80 + 12 * points.shape[1])
+        points = spaced(self.candidates(points), 80 + 12 * points.shape[1])
         if self.state.abandoned or len(points) == 0:
             return False
         self.update(verified=False, checks=0)
@@ -104,7 +104,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         return True
 
     def verify(self, points: Array, weight: float) -> bool:
-        points = _spaced(self.candidates(points), MOST_CHECKED)
+        points = spaced(self.candidates(points), MOST_CHECKED)
         if self.state.abandoned or weight == 0:
             return False
         survey = self._survey(points)
@@ -216,10 +216,6 @@ class PooledSurrogate(ReducedBasis[PooledState]):
             size = _smallest(suffices, self.state.size or 4, min(full, int(usable.sum() * 0.6)))
             modes = modes if size is None else np.ascontiguousarray(pod[:size])
         self.update(modes=modes, size=len(modes))
-
-
-def _spaced(points: Array, most: int) -> Array:
-    return points[np.linspace(0, len(points) - 1, min(most, len(points))).astype(int)]
 
 
 def _smallest(suffices: Callable[[int], bool], start: int, limit: int) -> int | None:

@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from gibbspde.models import Cost, Model
+from gibbspde.models.protocol import stack
 from gibbspde.models.system import affine_system
 from gibbspde.problem import Problem
 from gibbspde.tools.errors import Array, SingularError
@@ -24,6 +25,8 @@ class State:
     atoms: Array
     cost: Cost = Cost()
     failures: int = 0
+    timeouts: int = 0  # among the failures
+    width: int = 0  # of the readings, once a call has shown it
     tolerance: float = 0.0  # on the loss, as last asked for
     size: int = 0  # of the reduced basis
     error: float = 0.0  # the largest estimate at the last check, over its tolerance
@@ -57,11 +60,20 @@ class Surrogate(Protocol[S]):
         """Check the points that are about to be returned. True if the loss changed."""
         return False
 
+    def inherit(self, state: S) -> None:
+        """Start from what was learnt of the same model, under another loss."""
+        self.state = state
+
     def doubts(self) -> Iterator[str]:
-        if self.state.failures:
+        if self.state.timeouts:
             yield (
-                "the model or the loss failed (NaN, inf or a singular matrix) at "
-                f"{self.state.failures} parameter values; they were given zero density"
+                f"{self.state.timeouts} calls of the model were ended by its timeout, and their "
+                "parameters given zero density; if the model is only slow there, raise the timeout"
+            )
+        if (failures := self.state.failures - self.state.timeouts) > 0:
+            yield (
+                "the model or the loss failed (NaN, inf, a listed exception or a singular matrix) at "
+                f"{failures} parameter values; they were given zero density"
                 + ", and full solves replaced the surrogate, which could not locate them"
                 * self.state.abandoned
             )
@@ -74,11 +86,12 @@ class Surrogate(Protocol[S]):
         return self.problem.losses(readings, points)
 
     def __call__(self, points: Array) -> Array:
-        return self.counted(self.losses(self.readings(points), points))
+        parts = (points[part] for part in self.problem.batches(len(points)))
+        return self.counted(np.hstack([self.losses(self.readings(x), x) for x in parts]))
 
     def counted(self, rows: Array) -> Array:
         """Books the rows that are not finite as failures."""
-        if failures := len(rows) - int(np.isfinite(rows.reshape(len(rows), -1)).all(axis=1).sum()):
+        if failures := len(rows) - int(finite_rows(rows.reshape(len(rows), -1)).sum()):
             self.update(failures=self.state.failures + failures)
         return rows
 
@@ -91,8 +104,14 @@ class Surrogate(Protocol[S]):
     def solve_fully(self, points: Array) -> Array:
         distinct, copies = np.unique(points, axis=0, return_inverse=True)
         self.spend(self.problem.model.cost(len(distinct)))
-        readings = self.workers.map(FULL_READINGS, distinct, _takes_batches(self.problem))
-        return np.asarray(readings)[copies.ravel()]
+        readings = stack(self.workers.map(FULL_READINGS, distinct, _takes_batches(self.problem)))
+        if np.isfinite(readings).any():
+            self.update(width=readings.shape[1])
+        elif self.state.width:
+            readings = np.repeat(readings[:, :1], self.state.width, axis=1)
+        if getattr(self.problem.model, "timeout", None):
+            self.update(timeouts=self.state.timeouts + int(np.isinf(readings[:, 0]).sum()))
+        return readings[copies.ravel()]
 
 
 def thread_limit(problem: Problem) -> Any:
@@ -106,7 +125,7 @@ def _takes_batches(problem: Problem) -> bool:
 
 def full_readings(problem: Problem, points: Sequence[Array]) -> Array:
     if len(points) > 1 and not _takes_batches(problem):
-        return np.vstack([full_readings(problem, [point]) for point in points])
+        return stack([full_readings(problem, [point])[0] for point in points])
     try:
         with thread_limit(problem):
             return problem.readings(np.array(points))
@@ -115,3 +134,17 @@ def full_readings(problem: Problem, points: Sequence[Array]) -> Array:
 
 
 FULL_READINGS = Task("full_readings", full_readings)
+
+
+def gaps(first: Array, second: Array) -> Array:
+    """The distance between losses; none where both are infinite."""
+    with np.errstate(invalid="ignore"):
+        return np.where(first == second, 0, np.abs(first - second))
+
+
+def finite_rows(rows: Array) -> Array:
+    return np.asarray(np.isfinite(rows).all(axis=1))
+
+
+def spaced(points: Array, most: int) -> Array:
+    return points[np.linspace(0, len(points) - 1, min(most, len(points))).astype(int)]

@@ -10,7 +10,7 @@ from gibbspde.models import Cost, Model
 from gibbspde.models.snapshots import Snapshot, Visit, take_snapshot
 from gibbspde.models.system import AffineSystem, Coefficients, affine_system
 from gibbspde.problem import Problem
-from gibbspde.surrogates.protocol import State, Surrogate
+from gibbspde.surrogates.protocol import State, Surrogate, finite_rows
 from gibbspde.tools.errors import Array
 from gibbspde.tools.workers import Task, Workers, one_blas_thread
 
@@ -81,7 +81,7 @@ class ReducedBasis(Surrogate[S]):
     def solvable(self, points: Array, at: Coefficients) -> Array:
         """A projection can hide that a vanishing term makes the matrix singular, so each
         pattern of vanishing terms is tried once on the full model."""
-        solvable = np.asarray(np.isfinite(at.joined()).all(axis=1))
+        solvable = finite_rows(at.joined())
         zeros = (at.a == 0) & solvable[:, None]
         for pattern in np.unique(zeros[zeros.any(axis=1)], axis=0) if zeros.any() else ():
             rows = (zeros == pattern).all(axis=1)
@@ -147,9 +147,3 @@ def _take_snapshots(problem: Problem, visits: Sequence[Visit]) -> list[Array]:
 
 
 VISIT = Task("_visit", _take_snapshots)
-
-
-def gaps(first: Array, second: Array) -> Array:
-    """The distance between losses; none where both are infinite."""
-    with np.errstate(invalid="ignore"):
-        return np.where(first == second, 0, np.abs(first - second))

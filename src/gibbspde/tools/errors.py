@@ -21,11 +21,11 @@ class TrustWarning(UserWarning):
     """
 
 
-def announce(doubts: Iterable[str]) -> None:
+def announce(doubts: Iterable[str], kind: type[Warning] = TrustWarning) -> None:
     """Warn on behalf of the public function that calls this."""
     for text in doubts:
         with suppress(ValueError):  # a closed stream
-            warnings.warn(text, TrustWarning, stacklevel=3)
+            warnings.warn(text, kind, stacklevel=3)
 
 
 class SingularError(ValueError):
@@ -104,6 +104,8 @@ def call_user(function: Callable[[Array], Any], argument: Array, point: Array) -
             return unmasked(function(argument.copy()))
     except Exception as error:
         place = f"at the parameter {point.tolist()}"
+        if point.ndim > 1:
+            place = f"at one of {len(point)} parameters, from {point[0].tolist()} on"
         if len(error.args) == 1 and isinstance(error.args[0], str):
             error.args = (f"{error.args[0]} ({place})",)
         else:

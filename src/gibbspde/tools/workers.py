@@ -58,7 +58,7 @@ class Workers:
         context: Any,
         executor: Any = None,
         journal: Journal | None = None,
-        on_result: Callable[[], None] = lambda: None,
+        on_result: Callable[[int], None] = lambda count: None,
     ) -> None:
         self.context, self.executor = context, executor
         self._journal, self._on_result = journal, on_result
@@ -87,17 +87,18 @@ class Workers:
         Without an executor, the task gets the items one by one, or all `together`.
         """
         if together and self.executor is None and self._journal is None:
-            self._on_result()
-            return task.function(self.context, items)
+            results = task.function(self.context, items)
+            self._on_result(len(items))
+            return results
         keys = [hashlib.sha256(task.name.encode() + i.tobytes()).hexdigest()[:32] for i in items]
-        known = dict(self._journal.results) if self._journal else {}
+        known = self._journal.results if self._journal else {}
         missing = {key: item for key, item in zip(keys, items, strict=True) if key not in known}
         compute = self._spread if self.executor else self._together if together else self._in_turn
         for key, result in compute(task, missing) if missing else ():
             known[key] = result
             if self._journal:
                 self._journal.note(key, missing[key], result)
-            self._on_result()
+            self._on_result(1)
         return [known[key] for key in keys]
 
     def _together(self, task: Task, items: dict[str, Any]) -> Iterator[tuple[str, Array]]:

@@ -1,0 +1,99 @@
+"""Model calls with the emulator and with PyVBMC, on black boxes."""
+
+import time
+import warnings
+
+import numpy as np
+import simulators
+from ours import Record, isolated
+from scipy import stats
+
+import gibbspde as gp
+from gibbspde.study import cases, hard
+
+BOOK = "advection_1d", "advection_2d", "layered_10", "inclusion_10"
+SEEDS = 5
+
+
+class Metered:
+    """A function that counts its calls and their processor time."""
+
+    def __init__(self, problem: gp.Problem) -> None:
+        self.model, self.calls, self.seconds = problem.model, 0, 0.0
+
+    def __call__(self, xi: np.ndarray) -> np.ndarray:
+        start, readings = time.process_time(), self.model.predict(xi)
+        self.calls, self.seconds = self.calls + 1, self.seconds + time.process_time() - start
+        return readings
+
+
+def emulated(target: hard.Hard, seed: int) -> Record:
+    model, given = Metered(target.problem), target.problem
+    problem = gp.Problem(gp.BlackBoxModel(model), given.prior, given.data, given.loss)
+    start = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=gp.TrustWarning):
+        found = gp.sample(
+            problem, target.weight, seed=seed, method=gp.Method.emulator(), progress=False
+        )
+    assert found.cost.factorizations == model.calls
+    return {
+        "calls": model.calls,
+        "seconds": time.process_time() - start - model.seconds,
+        "distance": cases.distance(found.samples, target.percentiles),
+        "evidence_error": found.log_evidence - target.log_evidence,
+        "warned": bool(found.warnings),
+    }
+
+
+def by_pyvbmc(target: hard.Hard, seed: int) -> Record:
+    """With its defaults, from the prior's median, and the prior's central 80 % as plausible."""
+    from pyvbmc import VBMC
+
+    problem, model = target.problem, Metered(target.problem)
+
+    def log_joint(xi: np.ndarray) -> float:
+        point = np.reshape(xi, (1, -1))
+        loss = problem.losses(model(point[0]).reshape(1, -1), point)
+        return float((problem.prior.log_density(point) - target.weight * loss)[0])
+
+    prior, start = problem.prior, time.process_time()
+    box = prior.median, prior.lower, prior.upper, *prior.quantiles([0.1, 0.9])
+    np.random.seed(seed)  # noqa: NPY002 (PyVBMC draws from the global generator)
+    fitted, result = VBMC(log_joint, *map(np.atleast_2d, box), {"display": "off"}).optimize()
+    return {
+        "calls": model.calls,
+        "seconds": time.process_time() - start - model.seconds,
+        "distance": cases.distance(fitted.sample(20_000)[0], target.percentiles),
+        "evidence_error": float(result["elbo"]) - target.log_evidence,
+    }
+
+
+def cosine_field(dimension: int, count: int) -> hard.Hard:
+    """The exponential of a cosine series, with a reference by importance sampling."""
+    rng = np.random.default_rng(0)
+    shapes = np.cos(np.pi * np.arange(dimension)[:, None] * np.linspace(0, 1, count))
+
+    def field(xi: np.ndarray) -> np.ndarray:
+        return np.exp(xi @ shapes / np.sqrt(dimension))
+
+    priors = [stats.norm()] * dimension
+    return simulators.target(field, priors, rng.standard_normal(dimension), 0.05)[0]
+
+
+def large(name: str, dimension: int, count: int) -> list[Record]:
+    return [emulated(cosine_field(dimension, count), 0)]
+
+
+def compare() -> Record:
+    own = {name: simulators.target(*parts) for name, parts in simulators.SIMULATORS.items()}
+    targets = {case: hard.load(case) for case in BOOK} | {n: t for n, (t, _) in own.items()}
+    sizes = {"15 parameters": (15, 100), "10,000 readings": (4, 10_000)}
+    return {
+        "runs": {name: [emulated(t, seed) for seed in range(SEEDS)] for name, t in targets.items()},
+        "reference_ess": {name: ess for name, (_, ess) in own.items()},
+        "large": {name: isolated(large, name, *size) for name, size in sizes.items()},
+    }
+
+
+def pyvbmc() -> Record:
+    return {case: [by_pyvbmc(hard.load(case), 0)] for case in BOOK}

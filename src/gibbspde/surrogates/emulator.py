@@ -1,0 +1,371 @@
+"""A surrogate for any model: a Gaussian process of its readings, refined where the particles go."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
+
+from gibbspde.models import Cost
+from gibbspde.models.protocol import stack
+from gibbspde.surrogates.process import START, Kernel, Process, most_informative, principal
+from gibbspde.surrogates.protocol import Ahead, State, Surrogate, finite_rows, gaps, spaced
+from gibbspde.tools.errors import Array
+from gibbspde.tools.workers import Workers, one_blas_thread
+
+# The RMS of W·|l − l̄| before the last stage, where later reweighting undoes it.
+BOUND_ON_THE_WAY = 1.0
+SURVEYED, REMEMBERED, MOST_CHECKS, MOST_ROUNDS = 300, 40, 8, 12
+# A check may find this many times the tolerance at ordinary samples, and at outlying ones.
+SLACK, OUTLYING_SLACK = 1.5, 5
+# The share of the particles that may lie about as near to a failed call as to a good one.
+BORDERLINE = 0.04
+# A place may hide a mode if the posterior's readings are within so many sds of its own.
+PLAUSIBLE, SHARE_HIDING = 2.0, 0.01
+# The posterior's surroundings reach this many times as high, in weight · loss, as its own edge.
+HALO = 20
+# A smooth model stays within so many predicted sds there.
+SURPRISE = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class EmulatorState(State):
+    values: Array  # the readings at the atoms; NaN where a call failed
+    remoteness: Array
+    kernel: Kernel
+    visited: Array  # some particles of every stage
+    inflation: float = 1.0  # of the estimated error, by what the checks found
+    checks: int = 0
+    searched: bool = False
+    starved_at: float = np.nan  # the weight at which the budget ran out
+    hiding_places: int = 0
+    cut_by_failures: bool = False
+    surprised: bool = False
+
+
+class Emulator(Surrogate[EmulatorState]):
+    """Holds the RMS of W·|l − l̄| over the returned particles below the method's tolerance."""
+
+    def __init__(self, workers: Workers, method: Any, rng: np.random.Generator) -> None:
+        self.workers, self.problem, self.method = workers, workers.context, method
+        prior = self.problem.prior
+        low, high = prior.quantiles([0.1, 0.9])
+        self.usual_powers = 1.0 * (high < 10 * low)
+        nothing, dimension = np.empty((0, len(prior))), len(prior)
+        kernel = Kernel(
+            prior.lower >= 0, prior.median, np.zeros(dimension), self.usual_powers, np.array(START)
+        )
+        self.state = EmulatorState(
+            atoms=nothing,
+            values=np.empty((0, 1)),
+            remoteness=np.empty(0),
+            kernel=kernel,
+            visited=nothing,
+        )
+        self.outlying, self.ordinary = min(2 * dimension, 6), 3 + dimension // 3
+        self._process: Process | None = None
+        self._seen: Array | None = None
+
+    @property
+    def succeeded(self) -> Array:
+        """Among the calls that the process has seen."""
+        return np.asarray(self.usable[: len(self.state.remoteness)])
+
+    @property
+    def usable(self) -> Array:
+        """Which calls succeeded. The process works on the principal coordinates of their readings."""
+        if (values := self.state.values) is not self._seen:
+            self._usable, self._seen, self._process = finite_rows(values), values, None
+            if self._usable.any():
+                with one_blas_thread():
+                    self._coordinates, self._axes = principal(
+                        values[self._usable], self.problem.scaled
+                    )
+                    self._on_axes = self.problem.on_span(self._axes)
+        return self._usable
+
+    @property
+    def process(self) -> Process:
+        state, rows = self.state, np.flatnonzero(self.succeeded)
+        if self._process is None or self._process.kernel is not state.kernel:
+            self._process = Process(
+                state.kernel,
+                state.atoms[rows],
+                self._coordinates[: len(rows)],
+                state.remoteness[rows],
+            )
+        return self._process
+
+    def _predict(self, points: Array) -> Array:
+        self.spend(Cost(surrogate_evaluations=len(points)))
+        coordinates = self.process.predict(points)
+        coordinates[self._safety(points) < 1] = np.nan
+        return coordinates
+
+    def _loss(self, coordinates: Array, points: Array) -> Array:
+        return self._on_axes(np.column_stack([np.ones(len(points)), coordinates]), points)
+
+    def readings(self, points: Array) -> Array:
+        if not self.succeeded.any():
+            return np.full((len(points), self.problem.data.shape[-1]), np.nan)
+        with np.errstate(all="ignore"), one_blas_thread():
+            return self._predict(points) @ self._axes[1:] + self._axes[0]
+
+    def __call__(self, points: Array) -> Array:
+        if not self.succeeded.any():
+            return np.full(len(points), np.inf)
+        with np.errstate(all="ignore"), one_blas_thread():
+            return self._loss(self._predict(points), points)
+
+    def counted(self, rows: Array) -> Array:
+        return rows  # only real calls fail
+
+    def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
+        before, dimension = len(self.state.atoms), points.shape[1]
+        self.update(
+            visited=np.vstack(
+                [
+                    self.state.visited,
+                    spaced(points, REMEMBERED if len(self.state.visited) else SURVEYED),
+                ]
+            )
+        )
+        while self.succeeded.sum() < dimension + 2 and self._room() > 0:
+            done = len(self.state.atoms)
+            fresh = points[done : done + min(self._batch(2 * dimension + 3), self._room())]
+            if not len(fresh):
+                break
+            self._call(fresh)
+            self._learn(points)
+        if self.succeeded.any():
+            self._improve(spaced(points, SURVEYED), weight, ahead)
+        return len(self.state.atoms) > before
+
+    def verify(self, points: Array, weight: float) -> bool:
+        if weight == 0 or self.state.checks >= MOST_CHECKS:
+            return False
+        surveyed, before = spaced(points, SURVEYED), len(self.state.atoms)
+        beyond = 2 * surveyed - np.median(surveyed, axis=0)
+        beyond = beyond[np.isfinite(self.problem.prior.log_density(beyond))]
+        self.update(cut_by_failures=bool((self._safety(beyond) < 1).sum() > 0.05 * len(surveyed)))
+        if not self.state.searched:
+            self._search_elsewhere(surveyed, weight)
+            self._improve(surveyed, weight, lambda _: (weight, True))
+            self.update(searched=True)
+            if len(self.state.atoms) > before:
+                return True
+        checked = self._to_check(points)[: self.method.max_atoms - len(self.state.atoms)]
+        if len(checked) == 0:
+            return False
+        emulated, expected = self(checked), self._errors(checked)[0] * weight
+        errors = weight * gaps(self.losses(self._call(checked), checked), emulated)
+        typical = np.sqrt(np.mean(errors[: self.ordinary] ** 2))
+        error = max(typical / SLACK, errors.max() / OUTLYING_SLACK) / self.method.tolerance
+        self.update(error=float(error), checks=self.state.checks + 1)
+        if error <= 1 or self.state.checks == MOST_CHECKS:
+            return False
+        if np.isfinite(errors).all():
+            surprise = np.linalg.norm(errors) / (np.linalg.norm(expected) + 1e-300)
+            self.update(inflation=float(np.clip(self.state.inflation * np.sqrt(surprise), 1, 4)))
+        self._learn(surveyed)
+        self._improve(surveyed, weight, lambda _: (weight, True))
+        return True
+
+    def inherit(self, state: EmulatorState) -> None:
+        self.state = replace(state, checks=0, error=0.0, searched=False, visited=state.visited[:0])
+
+    def doubts(self) -> Iterator[str]:
+        yield from super().doubts()
+        state, error = self.state, self.state.error * SLACK * self.method.tolerance
+        measured = f"fresh calls put the error of weight × loss at about {error:.2g}"
+        if np.isfinite(state.starved_at) and not 0 < state.error <= 1:
+            yield (
+                f"the emulator used up its budget of {self.method.max_atoms} calls at the weight "
+                f"{state.starved_at:.3g}, and went on without more; "
+                f"{measured if state.checks else 'it is unchecked'}. Raise max_calls"
+            )
+        elif state.error > 1:
+            yield (
+                f"the emulator misses its tolerance: {measured}. The model may jump, have a kink, "
+                'fail or be noisy inside the posterior. Correct the result with audit(solves="all"), '
+                "or use Method(surrogate=None)"
+            )
+        if state.cut_by_failures:
+            yield (
+                "the model fails right beside the posterior, and the emulator knows that edge only "
+                "roughly, so it may cut off too much. Put the edge into the prior, or use "
+                "Method(surrogate=None)"
+            )
+        if state.surprised:
+            yield (
+                "the model seems to jump near the posterior, and the emulator cannot tell whether "
+                "the other side fits better. Sample each side under a prior of its own, or use "
+                "Method(surrogate=None)"
+            )
+        if state.hiding_places:
+            yield (
+                "the emulator cannot rule out other modes: the model varies too fast over the "
+                "prior for the calls made. Narrow the prior, or use Method(surrogate=None)"
+            )
+
+    def _room(self) -> int:
+        """The calls left, with some kept back for a check."""
+        reserve = min(self.outlying + self.ordinary, self.method.max_atoms // 4)
+        return self.method.max_atoms - reserve - len(self.state.atoms)
+
+    def _batch(self, wanted: int) -> int:
+        return -(-wanted // self.method.snapshot_batch) * self.method.snapshot_batch
+
+    def _call(self, points: Array) -> Array:
+        values, state = self.solve_fully(points), self.state
+        self.update(
+            atoms=np.vstack([state.atoms, points]),
+            values=stack([*state.values, *values]),
+            failures=state.failures + int((~finite_rows(values)).sum()),
+        )
+        return values
+
+    def _learn(self, points: Array) -> None:
+        """Fit the process anew, for the neighbourhood of the points."""
+        usable, kernel = self.usable, replace(self.state.kernel, centre=np.median(points, axis=0))
+        remoteness = np.zeros(len(usable))
+        if usable.any():
+            with one_blas_thread(), np.errstate(all="ignore"):
+                fitted = self.succeeded.any()
+                near = self.process.predict(spaced(points, 100)) if fitted else None
+                process = self._fit(kernel, points, near)
+            remoteness[usable], kernel = process.remoteness, process.kernel
+        self.update(kernel=kernel, remoteness=remoteness, size=int(usable.sum()))
+
+    def _fit(self, kernel: Kernel, points: Array, near: Array | None = None) -> Process:
+        """Calls are remote if their readings are unlike those `near` the points."""
+        atoms, values = self.state.atoms[self.usable], self._coordinates
+        near = values if near is None else near
+        middle = np.median(near, axis=0)
+        distances = np.linalg.norm(values - middle, axis=1)
+        enough = np.sort(distances)[min(len(distances) - 1, points.shape[1] + 1)]
+        radius = max(np.quantile(np.linalg.norm(near - middle, axis=1), 0.9), enough, 1e-300)
+        remoteness = np.clip(distances / radius - 1, 0, 1e6) ** 1.5
+        region = np.vstack([spaced(points, 30), atoms[remoteness == 0]])
+        return Process(kernel, atoms, values, remoteness).tuned(region, self.usual_powers)
+
+    def _safety(self, points: Array) -> Array:
+        """The distance to the nearest failed call over that to the nearest good one."""
+        if self.succeeded.all():
+            return np.full(len(points), np.inf)
+        kernel, recent = self.state.kernel, self.state.visited[-REMEMBERED:]
+        units = kernel.offsets(recent).std(axis=0) + 1e-100
+        calls = self.state.atoms[: len(self.succeeded)]
+        distances = cdist(kernel.offsets(points) / units, kernel.offsets(calls) / units) + 1e-100
+        return distances[:, ~self.succeeded].min(axis=1) / distances[:, self.succeeded].min(axis=1)
+
+    def _errors(self, points: Array) -> tuple[Array, Array, Array]:
+        """The estimated |l − l̄| at the points, l̄, and the covariance behind the estimate."""
+        with one_blas_thread(), np.errstate(all="ignore"):
+            readings, covariance = self.process.predict(points), self.process.covariance(points)
+            losses, sd = self._loss(readings, points), np.sqrt(np.abs(covariance.diagonal()))
+            shifted = (
+                readings + self.state.inflation * sd[:, None] * shape
+                for shape in self.process.shapes
+            )
+            errors = np.linalg.norm([gaps(self._loss(r, points), losses) for r in shifted], axis=0)
+        return errors, losses, covariance
+
+    def _improve(self, points: Array, weight: float, ahead: Ahead) -> None:
+        """Call the model where that most lowers the error under the coming weights, until it is small."""
+        for _ in range(MOST_ROUNDS):
+            errors, losses, covariance = self._errors(points)
+            coming, last = ahead(losses)
+            bound = max(self.method.tolerance, 0 if last else BOUND_ON_THE_WAY)
+            self.update(tolerance=bound / max(coming, 1e-100))
+            if not np.isfinite(losses).any():
+                return
+            shares = softmax(-(coming - weight) * np.minimum(losses - losses.min(), 1e200))
+            risks = shares * np.minimum(coming * errors, 10 * bound) ** 2 / bound**2
+            safety = self._safety(points)
+            borderline = shares * ((safety >= 1) & (safety < 1.5))
+            unsure = borderline.sum() > (BORDERLINE if last else 0.3) or shares @ (safety < 1) > 0.9
+            if risks.sum() <= 1 and not unsure:
+                return
+            if self._room() <= 0:
+                self.update(starved_at=np.fmin(self.state.starved_at, weight))
+                return
+            most = min(
+                self._batch(1 + points.shape[1] // 2 + len(self.state.atoms) // 40), self._room()
+            )
+            if unsure:
+                risks, covariance = shares * (safety < 1.5), _nearness(points)
+                risks = risks * 1e3
+            self._call(
+                points[most_informative(covariance, risks, most, self.method.snapshot_batch)]
+            )
+            self._learn(points)
+
+    def _search_elsewhere(self, points: Array, weight: float) -> None:
+        """Call the model at earlier particles whose readings might yet be those of the posterior.
+
+        The first calls surround the posterior whatever the process believes: it cannot know of a
+        jump between its calls, with a better fit behind it.
+        """
+        places, dimension = spaced(self.state.visited, 600), points.shape[1]
+        level = np.median(self(points))
+        kernel = replace(self.state.kernel, centre=np.median(places[:SURVEYED], axis=0))
+        near = (np.abs(places - np.median(points, axis=0)) < self.problem.prior.spread / 2).all(
+            axis=1
+        )
+        before = len(self.state.atoms)
+        while True:
+            spent = len(self.state.atoms) - before
+            with one_blas_thread(), np.errstate(all="ignore"):
+                goal = np.median(self.process.predict(points), axis=0)
+                whole = self._fit(kernel, places[:100])
+                kernel, readings = whole.kernel, whole.predict(places)
+                covariance = whole.covariance(places)
+                sds = np.sqrt(np.abs(covariance.diagonal())) * np.linalg.norm(whole.shapes)
+                odds = PLAUSIBLE * sds / np.linalg.norm(readings - goal, axis=1)
+                heights = weight * (self._loss(readings, places) - level) / (10 + dimension)
+            remote = (heights > 1) & (self._safety(places) > 1)
+            risky, around = remote & (odds > 1), remote & near & (heights < HALO)
+            room = min(self._room(), 15 * dimension - spent)
+            if not spent and around.any() and room > 0:
+                ring = places[around]
+                outermost = np.union1d(ring.argmin(axis=0), ring.argmax(axis=0)).tolist()
+                rows = np.flatnonzero(around)[_spread(ring, outermost, self._batch(len(outermost)))]
+                rows = rows[:room]
+            elif risky.mean() > SHARE_HIDING and room > 0:
+                most = min(self._batch(1 + dimension), room)
+                rows = most_informative(covariance, 10.0 * risky, most, self.method.snapshot_batch)
+            else:
+                self.update(hiding_places=int(risky.sum() * (risky.mean() > SHARE_HIDING)))
+                return
+            expected = readings[rows] @ self._axes[1:] + self._axes[0]
+            found = self._call(places[rows])
+            if not spent and around.any():
+                misses = np.linalg.norm(self.problem.scaled(found - expected), axis=1)
+                gross = misses > 0.3 * np.linalg.norm(readings[rows] - goal, axis=1)
+                self.update(surprised=bool((gross & (misses > SURPRISE * sds[rows])).any()))
+            self._learn(points)
+
+    def _to_check(self, points: Array) -> Array:
+        """Ordinary samples, then outlying ones on all sides, where a jump or a kink would show."""
+        distinct = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+        distinct = distinct[cdist(distinct, self.state.atoms, "chebyshev").min(axis=1) > 0]
+        ordinary = spaced(np.arange(len(distinct)), self.ordinary).tolist()
+        return distinct[_spread(distinct, ordinary, self._batch(self.ordinary + self.outlying))]
+
+
+def _spread(points: Array, chosen: list[int], count: int) -> Array:
+    """The rows `chosen`, and then those furthest from them, but not the very outermost."""
+    ranks = np.argsort(np.argsort(points, axis=0), axis=0) / max(1, len(points)) - 0.5
+    allowed, rows = 1e-9 + (np.abs(ranks).max(axis=1, initial=0) < 0.48), list(chosen)
+    while len(rows) < min(count, len(points)):
+        distances = cdist(ranks, ranks[rows]).min(axis=1)
+        rows.append(int((distances * allowed).argmax()))
+    return np.array(rows, dtype=int)
+
+
+def _nearness(points: Array) -> Array:
+    scaled = points / (points.std(axis=0) + 1e-100)
+    return np.exp(-2 * cdist(scaled, scaled, "sqeuclidean"))

@@ -1,0 +1,202 @@
+"""A Gaussian process from parameters to readings, with one kernel for all readings.
+
+The kernel is Matérn 7/2 plus a linear one. Marginal likelihood finds a length scale for each
+parameter, a power for each positive one, and how much to discount calls far from the particles.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack, solve_triangular
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+
+from gibbspde.tools.errors import Array
+
+MOST_SHAPES = 12
+# Log variances, relative to the Matérn part, of the linear part, the noise and the discount.
+START, LOWEST, HIGHEST = [0.0, -20.0, -12.0], [-8.0, -29.0, -25.0], [16.0, 2.0, 6.0]
+# The readings count as this many independent functions against the hyperparameters' prior.
+REPLICATES = 3
+
+
+@dataclass(frozen=True)
+class Kernel:
+    positive: Array  # (M,), parameters that are taken to a power
+    centre: Array
+    log_rates: Array  # inverse length scales, on the logarithm of a positive parameter
+    powers: Array
+    log_variances: Array
+
+    def offsets(self, points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self.positive, np.log(points / self.centre), points - self.centre)
+
+    def inputs(self, offsets: Array) -> tuple[Array, Array]:
+        """Box–Cox coordinates in length scales, and their derivatives by the powers."""
+        powers = np.where(np.abs(self.powers) < 1e-4, 1e-4, self.powers)
+        grown = np.expm1(np.clip(powers * offsets, -30, 30))
+        values = np.where(self.positive, grown / powers, offsets)
+        slopes = self.positive * (offsets * (grown + 1) - values) / powers
+        return values * np.exp(self.log_rates), slopes * np.exp(self.log_rates)
+
+    def between(self, first: Array, second: Array) -> Array:
+        r = cdist(first, second) * np.sqrt(7)
+        smooth = (1 + r * (1 + r * (0.4 + r / 15))) * np.exp(-r)
+        return smooth + np.exp(self.log_variances[0]) * (1 + first @ second.T)
+
+
+def principal(values: Array, scaled: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Coordinates (n, k) of the values (n, D), and vectors (1 + k, D): their origin and axes.
+
+    Lengths in these coordinates are those of the `scaled` values, however many readings there are.
+    """
+    origin = np.median(values, axis=0)
+    root = np.transpose(np.linalg.qr(scaled(values - origin).T, "r"))
+    mixes, sizes, _ = np.linalg.svd(root, full_matrices=False)
+    count = max(1, int((sizes > 1e-15 * sizes[0]).sum()))
+    mixes, sizes = mixes[:, :count], np.maximum(sizes[:count], 1e-150)
+    return mixes * sizes, np.vstack([origin, (mixes / sizes).T @ (values - origin)])
+
+
+@dataclass(frozen=True)
+class Process:
+    """`remoteness` (n,) is zero for calls that must be matched, and grows for the others."""
+
+    kernel: Kernel
+    points: Array
+    values: Array
+    remoteness: Array
+
+    @cached_property
+    def mean(self) -> Array:
+        return np.average(self.values, axis=0, weights=1 / (1 + self.remoteness**2))
+
+    @cached_property
+    def inputs(self) -> Array:
+        return self.kernel.inputs(self.kernel.offsets(self.points))[0]
+
+    @cached_property
+    def root(self) -> Array:
+        matrix = self.kernel.between(self.inputs, self.inputs)
+        noise, discount = np.exp(self.kernel.log_variances[1:])
+        diagonal = noise + discount * self.remoteness**2
+        for jitter in 10.0 ** np.arange(-15, 1):
+            root, failed = lapack.dpotrf(
+                matrix + np.diag(diagonal + jitter * matrix.diagonal()), lower=1
+            )
+            if not failed:
+                break
+        return root
+
+    @cached_property
+    def weights(self) -> Array:
+        return cho_solve((self.root, True), self.values - self.mean, check_finite=False)
+
+    @cached_property
+    def shapes(self) -> Array:
+        """The main directions (k, D) of the readings' error, for a unit variance."""
+        white = self.root.T @ self.weights / np.sqrt(len(self.points))
+        variances, mixes = np.linalg.eigh(white @ white.T)
+        count = min(
+            MOST_SHAPES, 1 + int((np.cumsum(variances[::-1]) < 0.99 * variances.sum()).sum())
+        )
+        return mixes[:, ::-1][:, :count].T @ white
+
+    def _against_calls(self, points: Array) -> tuple[Array, Array]:
+        inputs = self.kernel.inputs(self.kernel.offsets(points))[0]
+        return inputs, self.kernel.between(inputs, self.inputs)
+
+    def predict(self, points: Array) -> Array:
+        return self.mean + self._against_calls(points)[1] @ self.weights
+
+    def covariance(self, points: Array) -> Array:
+        """Of the errors at the points, (n, n), in units of `shapes`."""
+        inputs, cross = self._against_calls(points)
+        explained = solve_triangular(self.root, cross.T, lower=True, check_finite=False)
+        return self.kernel.between(inputs, inputs) - explained.T @ explained
+
+    def tuned(self, region: Array, usual_powers: Array, steps: int = 25) -> "Process":
+        """With the most likely kernel near the present one, under a weak pull to the usual powers
+        and to length scales like the extent of the points `region`."""
+        count, dimension = self.points.shape
+        values = self.values - self.mean
+        offsets = self.kernel.offsets(self.points)
+        usual_rates = -np.log(4 * self.kernel.offsets(region).std(axis=0) + 1e-100)
+        usual = np.concatenate([usual_rates, usual_powers, START])
+        pull = np.repeat([1 / 2**2, 1 / 0.7**2, 1 / 10**2], [dimension, dimension, 3])
+
+        def with_settings(settings: Array) -> Kernel:
+            rates, powers, variances = np.split(settings, [dimension, 2 * dimension])
+            return replace(self.kernel, log_rates=rates, powers=powers, log_variances=variances)
+
+        def objective(settings: Array) -> tuple[float, Array]:
+            kernel = with_settings(settings)
+            trial = replace(self, kernel=kernel)
+            inverse = lapack.dpotri(trial.root, lower=1)[0]
+            inverse += np.tril(inverse, -1).T
+            solved = cho_solve((trial.root, True), values, check_finite=False)
+            fit = max(float(np.vdot(values, solved)), 1e-300)
+            by_matrix = (inverse - count / fit * solved @ solved.T) / 2
+            inputs, by_powers = kernel.inputs(offsets)
+            linear, noise, discount = np.exp(kernel.log_variances)
+            r = cdist(inputs, inputs) * np.sqrt(7)
+            pairs = by_matrix * (-7 / 15) * (3 + r * (3 + r)) * np.exp(-r)
+            pulled = by_matrix @ inputs
+            by_inputs = 2 * (pairs.sum(axis=1)[:, None] * inputs - pairs @ inputs + linear * pulled)
+            by_variances = [
+                linear * (by_matrix.sum() + np.vdot(inputs, pulled)),
+                noise * by_matrix.trace(),
+                discount * by_matrix.diagonal() @ self.remoteness**2,
+            ]
+            gradient = np.concatenate(
+                [
+                    (by_inputs * inputs).sum(axis=0),
+                    (by_inputs * by_powers).sum(axis=0),
+                    by_variances,
+                ]
+            )
+            value = count / 2 * np.log(fit) + np.log(trial.root.diagonal()).sum()
+            away = settings - usual
+            return (value + pull @ away**2 / 2 / REPLICATES) / count, (
+                gradient + pull * away / REPLICATES
+            ) / count
+
+        low = np.concatenate([usual_rates - 7, np.full(dimension, -2), LOWEST])
+        high = np.concatenate([usual_rates + 7, np.full(dimension, 2), HIGHEST])
+        present = np.concatenate(
+            [self.kernel.log_rates, self.kernel.powers, self.kernel.log_variances]
+        )
+        with np.errstate(all="ignore"):
+            start = min(
+                np.clip(present, low, high), usual, key=lambda settings: objective(settings)[0]
+            )
+            found = minimize(
+                objective,
+                start,
+                jac=True,
+                bounds=np.c_[low, high],
+                options={"maxfun": steps, "maxls": 6, "ftol": 1e-5},
+            )
+        return replace(self, kernel=with_settings(found.x if np.isfinite(found.fun) else start))
+
+
+def most_informative(covariance: Array, risks: Array, most: int, multiple: int = 1) -> Array:
+    """Rows that, one after another, explain the most risk, until under 1 is left or `most` are chosen."""
+    variances = np.maximum(covariance.diagonal(), 1e-300)
+    chosen: list[int] = []
+    left = (
+        covariance / np.sqrt(np.outer(variances, variances))
+        if variances.min() > 1e-150
+        else np.eye(len(risks))
+    )
+    while len(chosen) < min(most, len(risks)):
+        gains = risks @ np.minimum(left**2, 1) / np.maximum(left.diagonal(), 1e-3)
+        gains[chosen] = -1
+        chosen.append(row := int(gains.argmax()))
+        left = left - np.outer(left[row], left[row]) / max(left[row, row], 1e-3)
+        if risks @ np.abs(left.diagonal()) < 0.7 and len(chosen) % multiple == 0:
+            break
+    return np.array(chosen, dtype=int)
