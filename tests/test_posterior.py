@@ -40,6 +40,24 @@ def test_arviz_opens_the_file(posterior, tmp_path):
     np.testing.assert_allclose(table["mean"].astype(float), posterior.samples.mean(axis=0))
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_runs_with_different_stages_join_into_chains(tmp_path):
+    import arviz
+
+    problem, runs = gp.examples.advection_1d(), []
+    for seed, share in enumerate([0.3, 0.8]):
+        runs.append(gp.sample(problem, 16.7, 200, seed, method=gp.Method(ess_fraction=share)))
+        runs[-1].save(tmp_path / f"{seed}.nc")
+    assert len(runs[0].stages) != len(runs[1].stages)
+    saved = [arviz.from_netcdf(str(path)) for path in sorted(tmp_path.iterdir())]
+    if hasattr(arviz, "concat"):
+        joined = arviz.concat(*saved, dim="chain")
+    else:
+        joined = xr.concat(saved, "chain", join="outer")
+    np.testing.assert_array_equal(joined.posterior["xi1"], [run["xi1"] for run in runs])
+    assert arviz.rhat(joined)["xi1"] < 1.05
+
+
 def test_bad_files_get_clear_errors(posterior, tmp_path, monkeypatch):
     path, content = tmp_path / "run.nc", VERSION_1.read_bytes()
     flipped = bytearray(content)
@@ -52,9 +70,9 @@ def test_bad_files_get_clear_errors(posterior, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="another program"):
         gp.Posterior.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 2)
+        patch.setitem(storage.FORMAT_VERSIONS, "posterior", 3)
         posterior.save(path)
-    with pytest.raises(ValueError, match="version 2, newer"):
+    with pytest.raises(ValueError, match="version 3, newer"):
         gp.Posterior.load(path)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from gibbspde import aliases, losses  # noqa: F401
 from gibbspde.analysis.auditing import audit
 from gibbspde.analysis.calibration import calibrate_weight
+from gibbspde.analysis.prediction import predict
 from gibbspde.analysis.weights import select_weight
 from gibbspde.method import Method
 from gibbspde.models import AffineModel, BlackBoxModel
@@ -30,6 +31,7 @@ __all__ = [
     "examples",
     "losses",
     "plots",
+    "predict",
     "read_measurements",
     "reference",
     "sample",

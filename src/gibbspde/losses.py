@@ -4,6 +4,7 @@ Each divides the residuals by `scale`, one number or one for each sensor (D,), a
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -101,3 +102,32 @@ def as_loss(loss: Any) -> Loss:
             f"gibbspde.losses.Huber(threshold), or a function of the residuals; got {loss!r}"
         )
     return loss
+
+
+class _Summed(ScaledLoss):
+    """A user's function, known to sum one penalty over the readings."""
+
+    def __init__(self, function: Loss, width: int) -> None:
+        super().__init__()
+        self.function, self.first = function, np.eye(1, width)
+        self.offset = function(np.zeros((1, 1, width))).item()
+
+    def penalty(self, scaled: Array) -> Array:
+        alone = self.function(scaled.reshape(-1, 1, 1) * self.first)
+        return alone.reshape(scaled.shape) - self.offset
+
+
+def as_scaled(loss: Loss, data: Array) -> ScaledLoss:
+    if isinstance(loss, ScaledLoss):
+        return loss
+    trial = np.sin(np.arange(1, data.shape[-1] + 1)) * (np.abs(data).max() or 1)
+    whole = loss(trial[None, None]).item() - loss(0 * trial[None, None]).item()
+    # Most functions take a single reading too, which is far cheaper.
+    for width in 1, len(trial):
+        with suppress(ValueError, IndexError), np.errstate(all="ignore"):
+            if np.isclose((summed := _Summed(loss, width))(trial), whole, rtol=1e-6, atol=0):
+                return summed
+    raise ValueError(
+        "calibration needs a loss that sums the same penalty over all readings; "
+        "for a scale per sensor use a loss from gibbspde.losses with scale="
+    )

@@ -12,7 +12,7 @@ from gibbspde.analysis.calibration import Calibration
 from gibbspde.posterior import Posterior
 from gibbspde.problem import Problem
 from gibbspde.surrogates.exact import ExactLoss
-from gibbspde.tools.errors import Array, real_array, whole_number
+from gibbspde.tools.errors import real_array, whole_number
 from gibbspde.tools.workers import Workers
 
 __all__ = ["calibration", "corner", "history", "predictions", "residuals"]
@@ -28,18 +28,27 @@ BLUE, VERMILION, GREEN, ORANGE, PINK, SKY = (
 )
 
 
+def _plain(text: object) -> str:
+    """Matplotlib would take a pair of dollar signs for a formula."""
+    return str(text).replace("$", r"\$")
+
+
 def corner(posterior: Posterior, truth: ArrayLike | None = None) -> Figure:
     """Each parameter's histogram and each pair's scatter, with the point `truth` (M,) if given.
+
+    Fixed parameters are left out.
 
     >>> import gibbspde as gp
     >>> problem = gp.examples.advection_1d()
     >>> len(corner(gp.sample(problem, 16.7), problem.truth).axes)
     3
     """
-    names, samples = posterior.names, posterior.samples
     marked = None if truth is None else real_array("truth", truth)
-    if marked is not None and marked.shape != (len(names),):
-        raise ValueError(f"truth must have shape ({len(names)},), got {marked.shape}")
+    if marked is not None and marked.shape != (len(posterior.names),):
+        raise ValueError(f"truth must have shape ({len(posterior.names)},), got {marked.shape}")
+    free = np.flatnonzero(np.ptp(posterior.prior_samples, axis=0))
+    names, samples = [_plain(posterior.names[j]) for j in free], posterior.samples[:, free]
+    marked = None if marked is None else marked[free]
     size = min(2 + 1.5 * len(names), 14)
     figure, grid = plt.subplots(
         len(names),
@@ -73,7 +82,8 @@ def corner(posterior: Posterior, truth: ArrayLike | None = None) -> Figure:
 def predictions(problem: Problem, posterior: Posterior, solves: int = 100) -> Figure:
     """The data against the median and the 90 % band of `solves` full-order predictions.
 
-    The band is that of the noise-free readings: a Gibbs posterior has no noise model to add.
+    Each channel has a panel. The band is that of the noise-free readings: a Gibbs posterior has no
+    noise model to add.
 
     >>> import gibbspde as gp
     >>> problem = gp.examples.rod()
@@ -98,23 +108,30 @@ def _against_data(problem: Problem, posterior: Posterior, solves: int, centred: 
     rows = np.linspace(0, len(posterior.samples) - 1, whole_number("solves", solves, 2)).astype(int)
     readings = ExactLoss(Workers(problem)).readings(posterior.samples[rows])
     low, median, high = np.nanquantile(readings, [0.05, 0.5, 0.95], axis=0)
-    shift = median if centred else 0
-    places, label = np.arange(1.0, len(median) + 1), "sensor number"
-    if problem.sensors is not None and problem.sensors.shape[1] == 1:
-        places, label = problem.sensors[:, 0], "sensor position"
-    order = np.argsort(places, kind="stable")
-    figure, axes = plt.subplots(figsize=(6.4, 3.2), layout="constrained")
-    band: list[Array] = [values[order] for values in (places, low - shift, high - shift)]
-    axes.fill_between(
-        band[0], band[1], band[2], color=SKY, alpha=0.5, linewidth=0, label="90 % band"
-    )
-    axes.plot(places[order], (median - shift)[order], color=BLUE, label="median prediction")
-    data = problem.data.reshape(-1, len(median)) - shift
-    axes.plot(
-        np.tile(places, len(data)), data.ravel(), "o", color="black", markersize=3, label="data"
-    )
-    axes.set(xlabel=label, ylabel="data − prediction" if centred else "reading")
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    shift, data = median * centred, problem.data.reshape(-1, len(median))
+    channels = list(problem.by_channel())
+    if len(median) != problem.data.shape[-1]:  # readings in the shape of the data
+        channels = [(None, np.arange(len(median)), np.empty((len(median), 0)))]
+    columns = int(np.ceil(np.sqrt(len(channels) / 4)))
+    height = -(-len(channels) // columns)
+    size = 3.2 + 3.2 * columns, 1.5 + 1.7 * height
+    figure = plt.figure(figsize=size, layout="constrained")
+    for k, (label, rows, places) in enumerate(channels):
+        axes, along = figure.add_subplot(height, columns, k + 1), "sensor position"
+        if problem.sensors is None or places.shape[1] != 1:
+            rows, places, along = np.sort(rows), np.arange(1, len(rows) + 1), "sensor number"
+        x, style = places.ravel(), {"color": SKY, "alpha": 0.5, "linewidth": 0}
+        axes.fill_between(x, (low - shift)[rows], (high - shift)[rows], label="90 % band", **style)  # type: ignore[arg-type]
+        axes.plot(x, (median - shift)[rows], color=BLUE, label="median prediction", zorder=3)
+        dots, dot_size = (data - shift)[:, rows].ravel(), 3 if len(rows) < 200 else 1
+        axes.plot(
+            np.tile(x, len(data)), dots, "o", color="black", markersize=dot_size, label="data"
+        )
+        axes.set_ylabel("data − prediction" if centred else "reading")
+        axes.set_xlabel(along if k >= len(channels) - columns else "")
+        axes.set_title("" if label is None else _plain(label), loc="left")
+    entries = axes.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 

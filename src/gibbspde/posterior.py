@@ -10,6 +10,7 @@ import numpy as np
 
 from gibbspde.method import Method
 from gibbspde.models import Cost
+from gibbspde.problem import Problem, check_problem
 from gibbspde.tools.errors import Array
 from gibbspde.tools.storage import PathLike, reading, write_groups
 
@@ -75,7 +76,7 @@ class Posterior:
         prior_samples: (m, M), the particles that the run began with.
         cost: the `Cost` of the whole run.
         method: the `Method` used. Its `surrogate` is None if full solves gave the losses.
-        seed: the seed used.
+        seed: the number that repeats the run.
         warnings: the text of every `TrustWarning` of the run.
         versions: the versions of the packages that computed it.
         log_evidence_error: the standard error of `log_evidence`; NaN from a file of release 1.0.
@@ -98,6 +99,15 @@ class Posterior:
     warnings: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=package_versions)
     log_evidence_error: float = np.nan
+
+    def __getitem__(self, name: str) -> Array:
+        """The samples (m,) of one parameter."""
+        if name not in self.names:
+            raise KeyError(f"no parameter is named {name!r}; there are {self.names}")
+        return self.samples[:, self.names.index(name)]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
 
     def summary(self) -> str:
         """Means, standard deviations, quantiles, costs and warnings, as a table."""
@@ -128,7 +138,10 @@ class Posterior:
         rows = [["parameter", "mean", "sd", "5 %", "median", "95 %"]]
         notes = []
         for name, column in zip(self.names, self.samples.T, strict=True):
-            rows.append([name, *_statistics(column)])
+            held = np.ptp(self.prior_samples[:, self.names.index(name)]) == 0
+            rows.append(
+                [name, *([f"{column[0]:g}", "fixed", "", "", ""] if held else _statistics(column))]
+            )
             if len(modes := separate_modes(column)) > 1:
                 notes.append(
                     f"{name} has {len(modes)} separate modes, which its mean and sd do not describe."
@@ -166,7 +179,10 @@ class Posterior:
             "posterior": as_chain(dict(zip(variables, self.samples.T, strict=True))),
             "prior": as_chain(dict(zip(variables, self.prior_samples.T, strict=True))),
             "sample_stats": as_chain({"loss": self.losses}),
-            "stages": stages_to_group(self.stages),
+            # Runs differ in their stages, which ArviZ joins only if they are no group of its own.
+            "sample_stats/stages": stages_to_group(self.stages)
+            | {"stage": ("stage", np.arange(len(self.stages)))}
+            | {"atom": ("atom", np.arange(len(self.stages[-1].atoms)))},
         }
         run = {name: getattr(self, name) for name in ("names", "seed", "warnings", "versions")}
         run |= {"variables": variables, "method": asdict(self.method), "cost": asdict(self.cost)}
@@ -193,7 +209,7 @@ class Posterior:
                 losses=groups["sample_stats"]["loss"][0],
                 weight=float(attributes["weight"]),
                 log_evidence=float(attributes["log_evidence"]),
-                stages=stages_from_group(groups["stages"]),
+                stages=stages_from_group(groups.get("stages") or groups["sample_stats/stages"]),
                 prior_samples=prior_samples,
                 cost=Cost(**run["cost"]),
                 method=Method(**run["method"]),
@@ -202,6 +218,16 @@ class Posterior:
                 versions=run["versions"],
                 log_evidence_error=float(attributes.get("log_evidence_error", np.nan)),
             )
+
+
+def check_posterior(problem: Problem, posterior: Any) -> None:
+    check_problem(problem)
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"posterior must be a gibbspde.Posterior, got {type(posterior).__name__}")
+    if posterior.names != tuple(problem.prior):
+        raise ValueError(
+            f"posterior is over {posterior.names}, but problem over {tuple(problem.prior)}"
+        )
 
 
 def _statistics(values: Array) -> list[str]:

@@ -13,7 +13,15 @@ from gibbspde.problem import Problem, check_problem
 from gibbspde.run.sampling import Run
 from gibbspde.surrogates.exact import ExactLoss
 from gibbspde.surrogates.protocol import Surrogate, thread_limit
-from gibbspde.tools.errors import Array, announce, positive_number, real_array, whole_number
+from gibbspde.tools.errors import (
+    Array,
+    Seed,
+    announce,
+    as_seed,
+    positive_number,
+    real_array,
+    whole_number,
+)
 from gibbspde.tools.workers import Workers
 
 __all__ = ["ensemble", "random_walk"]
@@ -54,7 +62,7 @@ def random_walk(
     problem: Problem,
     weight: float,
     step: ArrayLike,
-    seed: int = 0,
+    seed: Seed = 0,
     *,
     samples: int = 5000,
     burn_in: int = 1000,
@@ -68,7 +76,8 @@ def random_walk(
     (500, 2)
     """
     check_problem(problem)
-    steps = real_array("step", step)
+    steps, whole, problem = real_array("step", step), problem.prior, problem.without_fixed()
+    steps = steps[whole.free] if steps.shape == whole.free.shape else steps
     if steps.shape not in [(), (len(problem.prior),)] or (steps <= 0).any():
         raise ValueError(f"step must be positive, one number or {len(problem.prior)}; got {step!r}")
     total = whole_number("burn_in", burn_in, 0) + whole_number("samples", samples, 2)
@@ -77,13 +86,14 @@ def random_walk(
     sampler, state = _start(problem, weight, loss, problem.prior.median[None], seed, move)
     with thread_limit(problem):
         sampler.run_mcmc(state, total, skip_initial_state_check=True)
-    return _chain(sampler, burn_in, loss.state.cost)
+    chain = _chain(sampler, burn_in, loss.state.cost)
+    return replace(chain, samples=whole.with_fixed(chain.samples))
 
 
 def ensemble(
     problem: Problem,
     weight: float,
-    seed: int = 0,
+    seed: Seed = 0,
     *,
     walkers: int = 32,
     lengths: float = CONVERGED,
@@ -100,12 +110,13 @@ def ensemble(
     True
     """
     check_problem(problem)
+    whole, problem, seed = problem.prior, problem.without_fixed(), as_seed(seed)
     walkers = whole_number("walkers", walkers, 2 * len(problem.prior))
     weight, lengths = (
         positive_number("weight", weight, or_zero=True),
         positive_number("lengths", lengths),
     )
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    rng = np.random.default_rng(seed)
     exact = ExactLoss(Workers(problem))
     loss: Surrogate[Any] = exact
     start = problem.prior.draw(walkers, rng)
@@ -128,15 +139,16 @@ def ensemble(
         announce(
             [f"max_steps ended the chain after only {chain.lengths:.0f} autocorrelation times"]
         )
+    checked = rng.choice(chain.samples, ERROR_CHECKS)
+    chain = replace(chain, samples=whole.with_fixed(chain.samples))
     if not surrogate:
         return chain
-    checked = rng.choice(chain.samples, ERROR_CHECKS)
     error = weight * float(np.abs(exact(checked) - loss(checked)).max())
     return replace(chain, cost=loss.state.cost + exact.state.cost, surrogate_error=error)
 
 
 def _start(
-    problem: Problem, weight: float, loss: Surrogate[Any], points: Array, seed: int, move: Any
+    problem: Problem, weight: float, loss: Surrogate[Any], points: Array, seed: Seed, move: Any
 ) -> tuple[emcee.EnsembleSampler, emcee.State]:
     weight = positive_number("weight", weight, or_zero=True)
 
@@ -155,7 +167,7 @@ def _start(
         failed = points[np.isinf(densities)][0].tolist()
         raise ValueError(f"the model fails at {failed}, where a walker starts; narrow the prior")
     sampler = emcee.EnsembleSampler(*points.shape, log_density, moves=move, vectorize=True)
-    random_state = np.random.RandomState(whole_number("seed", seed, 0)).get_state()
+    random_state = np.random.RandomState(as_seed(seed)).get_state()
     return sampler, emcee.State(points, log_prob=densities, random_state=random_state)
 
 

@@ -105,7 +105,7 @@ def test_columns_and_number_formats(read, content, options, expected):
         ("x y T\n1 2 3\n1 3\n", "row 3: 2 cell"),
         ('"x\n(cm)",T\n1,2\n3,1e999\n', "row 4: '1e999' is not a finite"),
         ('x,T\n1,2\n3,"4\n5,6\n', "row 3 or below: unbalanced quotes"),
-        ("1,2\nx,T\n3,4\n", "row 2: 'x'"),
+        ("1,2\nx,T\n3,4\n", "row 2: '[xT]'"),
         ("x,T\n1,1_0\n", "row 2: '1_0'"),
         ("x;T\n1;1,234\n", "row 2: .* decimals or thousands"),
         ("x;T\n1;1.234\n", "row 2: .* decimals or thousands"),
@@ -193,13 +193,16 @@ def test_formulas_give_their_stored_result_unless_it_is_a_placeholder(read, tmp_
         read(with_stored_zero(recompute_on_load=True))
 
 
-def test_size_limit_holds_for_text_and_unpacked_workbooks(read, tmp_path):
-    with pytest.raises(ValueError, match="limit of 20 MB"):
-        read(b"1,2\n" * 5_000_001)
-    with zipfile.ZipFile(tmp_path / "large.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/workbook.xml", bytes(20_000_001))
-    with pytest.raises(ValueError, match="limit of 20 MB"):
-        read_measurements(tmp_path / "large.xlsx")
+def test_size_limit_holds_for_text_and_unpacked_workbooks(tmp_path):
+    with (tmp_path / "large.csv").open("wb") as file:
+        file.truncate(200_000_001)
+    with zipfile.ZipFile(
+        tmp_path / "large.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1
+    ) as book:
+        book.writestr("xl/workbook.xml", bytes(200_000_001))
+    for name in "large.csv", "large.xlsx":
+        with pytest.raises(ValueError, match="limit of 200 MB"):
+            read_measurements(tmp_path / name)
 
 
 @settings(

@@ -8,11 +8,11 @@ from scipy import stats
 from scipy.special import xlogy
 
 from gibbspde.models import Cost
-from gibbspde.posterior import Posterior
-from gibbspde.problem import Problem, check_problem
+from gibbspde.posterior import Posterior, check_posterior
+from gibbspde.problem import Problem
 from gibbspde.smc.particles import Particles, ancestors, reweight
 from gibbspde.surrogates.exact import ExactLoss
-from gibbspde.tools.errors import Array, announce, positive_number, whole_number
+from gibbspde.tools.errors import Array, Seed, announce, as_seed, positive_number, whole_number
 from gibbspde.tools.workers import Workers
 
 
@@ -72,7 +72,7 @@ def audit(
     problem: Problem,
     posterior: Posterior,
     solves: int | Literal["all"] = 30,
-    seed: int = 0,
+    seed: Seed = 0,
     *,
     tolerance: float | None = None,
     executor: Any = None,
@@ -94,18 +94,12 @@ def audit(
     >>> report.passed, round(report.share_bound, 3)
     (True, 0.095)
     """
-    check_problem(problem)
-    if not isinstance(posterior, Posterior):
-        raise TypeError(f"posterior must be a gibbspde.Posterior, got {type(posterior).__name__}")
-    if posterior.names != tuple(problem.prior):
-        raise ValueError(
-            f"posterior is over {posterior.names}, but problem over {tuple(problem.prior)}"
-        )
+    check_posterior(problem, posterior)
     if tolerance is None:
         emulated = posterior.method.surrogate == "emulator"
         tolerance = 5 * posterior.method.tolerance if emulated else 0.1
     tolerance = positive_number("tolerance", tolerance)
-    rng, count = np.random.default_rng(whole_number("seed", seed, 0)), len(posterior.samples)
+    rng, count = np.random.default_rng(as_seed(seed)), len(posterior.samples)
     rows = np.arange(count)
     if solves != "all":
         rows = rng.permutation(count)[: whole_number('solves, unless "all",', solves, 1)]

@@ -5,26 +5,28 @@ where ψ is the slope of the penalty on one residual and J the model's Jacobian.
 posterior has covariance (JᵀJ)⁻¹ / (W E[ψ′]). The two agree, whatever J is, at W = E[ψ′] / E[ψ²].
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 from scipy import stats
-from scipy.spatial import KDTree
 
-from gibbspde.losses import ScaledLoss
+from gibbspde.analysis.noise import Linearised, fit_noise, plain_channels
+from gibbspde.analysis.residuals import penalty_slopes, robust_sd, structure
+from gibbspde.losses import ScaledLoss, as_scaled
 from gibbspde.method import Method
 from gibbspde.models import Cost
 from gibbspde.posterior import Posterior
-from gibbspde.problem import Problem
+from gibbspde.problem import Problem, check_problem
+from gibbspde.problem.whitening import Whitened
 from gibbspde.run.sampling import Run
-from gibbspde.smc.particles import Particles
-from gibbspde.tools.errors import Array, announce, fraction
+from gibbspde.surrogates.protocol import finite_rows, spaced
+from gibbspde.tools.errors import Array, Seed, announce, as_seed, fraction, whole_number
 
 READINGS_A_PARAMETER, FEWEST_READINGS = 5, 10
-PARTICLES_FOR_FIT = 200
-SIGNIFICANCE, MOST_PILOTS = 0.01, 5
+PARTICLES_FOR_FIT, MOST_PILOTS = 200, 5
 # The pilot gives up here, where the loss has shown no dependence on the parameters.
 HIGHEST_WEIGHT = 1e100
 
@@ -45,6 +47,7 @@ class Calibration:
         posterior: the `Posterior` at `weight`.
         cost: the `Cost` of the calibration and of that posterior together.
         warnings: the text of every `TrustWarning`.
+        problem: the `Problem` that `weight` belongs to, with the fitted loss if there is one.
 
     >>> import gibbspde as gp
     >>> problem = gp.examples.advection_1d(sensors=np.linspace(0.02, 0.98, 40))
@@ -63,6 +66,7 @@ class Calibration:
     posterior: Posterior
     cost: Cost
     warnings: tuple[str, ...]
+    problem: Problem
 
     def __repr__(self) -> str:
         low, high = self.interval
@@ -70,14 +74,17 @@ class Calibration:
             f"W = {self.weight:.3g} (plausibly {low:.3g} to {high:.3g}) for {self.level:.0%} coverage.",
             f"The {self.residuals.size} residuals have a robust sd of {self.residual_sd:.2g}.",
         ]
+        if isinstance(self.problem.loss, Whitened):
+            lines[1] = repr(self.problem.loss)
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
 
 def calibrate_weight(
     problem: Problem,
     level: float = 0.9,
-    seed: int = 0,
+    seed: Seed = 0,
     *,
+    noise: Literal["independent", "fitted"] = "independent",
     particles: int = 1000,
     method: Method | None = None,
     executor: Any = None,
@@ -86,9 +93,13 @@ def calibrate_weight(
     """Find the W at which `level` credible intervals cover the truth that often, and sample there.
 
     It matches the posterior's variance to the sandwich variance, and widens as Student's t does
-    for the uncertainty of that match. It assumes independent noise, alike at all sensors after the
-    loss's scale, and warns if the residuals say otherwise. It needs five readings a parameter,
-    ten at least, and a loss that sums one penalty over the readings.
+    for the uncertainty of that match. It needs five readings a parameter, ten at least, and a loss
+    that sums one penalty over the readings. It warns if the residuals belie the noise assumed.
+
+    Args:
+        noise: "independent" is alike at all sensors, after the loss's scale. "fitted" learns a
+            scale for each of the problem's channels and a correlation along its sensors, or along
+            the order of the readings if it has none. The loss then applies to whitened residuals.
 
     The other arguments are those of `sample`.
 
@@ -97,9 +108,11 @@ def calibrate_weight(
     >>> 40 < calibrate_weight(problem).weight < 60  # Bayes has 1 / (2 · 0.1²)
     True
     """
-    level = fraction("level", level)
-    run = Run(problem, particles, seed, method, executor)
-    count, dimension = problem.data.size, len(problem.prior)
+    level, seed = fraction("level", level), as_seed(seed)
+    if noise not in ("independent", "fitted"):
+        raise ValueError(f'noise must be "independent" or "fitted", got {noise!r}')
+    check_problem(problem)
+    count, dimension = problem.data.size, int(problem.prior.free.sum())
     needed = max(READINGS_A_PARAMETER * dimension, FEWEST_READINGS)
     if count < needed:
         raise ValueError(
@@ -107,63 +120,139 @@ def calibrate_weight(
             f"takes {needed}. Add sensors or repeat the observation; or, if you know the noise's "
             "standard deviation, use select_weight or the weight 1 / (2 sd²) with the squared loss"
         )
-    penalty, scale = _penalty_and_scale(problem)
-
-    def fit(particles: Particles) -> tuple[Array, float, float]:
-        chosen = particles.points[:: max(1, len(particles.points) // PARTICLES_FOR_FIT)]
-        mean = np.nanmean(run.loss.readings(chosen), axis=0)
-        residuals = problem.residuals(mean[None]).reshape(problem.data.shape)
-        if robust_sd(residuals) <= 1e-12 * np.abs(problem.data).max():
-            raise ValueError(
-                "the model fits most readings exactly, so there is no noise to calibrate on"
-            )
-        return residuals, *match(penalty, (residuals / scale).ravel(), dimension)
-
-    normal = stats.norm.isf((1 - level) / 2)
-    for _ in range(MOST_PILOTS):
-        for pilot in run.steps(HIGHEST_WEIGHT, progress):
-            residuals, matched, log_sd = fit(pilot)
-            if pilot.weight >= min(matched, HIGHEST_WEIGHT):
-                break
-        if not 0 < matched <= pilot.weight < HIGHEST_WEIGHT:
-            raise ValueError(
-                "no weight calibrates this problem: the loss must curve upwards around the "
-                "residuals, and depend on the parameters"
-            )
-        student = stats.t(2 / log_sd**2)
-        weight = float(matched * (normal / student.isf((1 - level) / 2)) ** 2)
-        # The posterior branches off from the last pilot stage below it, on the same surrogate.
-        run.go_back_below(weight)
-        run.temper(weight, progress)
-        # A pilot that had fallen behind took its own misfit for noise.
-        if not run.particles.repairs or fit(run.particles)[1] < matched * np.exp(2 * log_sd):
-            break
-        run.go_back_below(np.inf)
-    posterior = run.posterior()
-    doubts = (*structure(problem, residuals, scale, penalty), *posterior.warnings)
+    loss, normal = as_scaled(problem.loss, problem.data), stats.norm.isf((1 - level) / 2)
+    start = partial(Run, seed=seed, method=method, executor=executor)
+    if noise == "fitted":
+        run, found, doubts = _with_fitted_noise(problem, loss, start, particles, level, progress)
+        problem = problem.replaced(loss=run.problem.loss)
+    else:
+        run, doubts = start(problem, particles), ()
+        found = _settle(run, loss.penalty, level, progress)
+    posterior, residuals, weight = run.posterior(), found.residuals, found.weight(level)
+    doubts += (*structure(problem, residuals, loss.penalty, noise == "fitted"), *posterior.warnings)
     announce(doubts)
-    grid = weight * np.geomspace(0.1, 10, 41)
+    grid, margin = weight * np.geomspace(0.1, 10, 41), float(np.exp(normal * found.log_sd))
     return Calibration(
         weight=weight,
-        interval=(
-            weight * float(np.exp(-normal * log_sd)),
-            weight * float(np.exp(normal * log_sd)),
-        ),
+        interval=(weight / margin, weight * margin),
         level=level,
         grid=grid,
-        coverage=1 - 2 * student.sf(normal * np.sqrt(matched / grid)),
+        coverage=1 - 2 * found.student.sf(normal * np.sqrt(found.matched / grid)),
         residuals=residuals,
-        residual_sd=robust_sd(residuals / scale) * float(np.sqrt(count / (count - dimension))),
+        residual_sd=robust_sd(problem.scaled(residuals)) * (count / (count - dimension)) ** 0.5,
         posterior=posterior,
         cost=posterior.cost,
         warnings=doubts,
+        problem=problem,
     )
 
 
-def robust_sd(residuals: Array) -> float:
-    # The second term stands in where more than half of the readings tie, as rounded ones can.
-    spread = stats.median_abs_deviation(residuals, axis=None, scale="normal")
-    return float(spread if spread > 1e-6 * residuals.std() else residuals.std())
+@dataclass(frozen=True)
+class Match:
+    """The weight at which the variances agree for some residuals, and the sd of its logarithm."""
+
+    residuals: Array
+    matched: float
+    log_sd: float
+
+    @classmethod
+    def of(cls, problem: Problem, residuals: Array, penalty: Callable[[Array], Array]) -> "Match":
+        residuals = residuals.reshape(problem.data.shape)
+        scaled = problem.scaled(residuals)
+        if robust_sd(scaled) <= 1e-12 * np.abs(problem.scaled(problem.data)).max():
+            raise ValueError(
+                "the model fits most readings exactly, so there is no noise to calibrate on"
+            )
+        return cls(residuals, *match(penalty, scaled.ravel(), int(problem.prior.free.sum())))
+
+    @property
+    def student(self) -> Any:
+        return stats.t(2 / self.log_sd**2)
+
+    def weight(self, level: float) -> float:
+        tail = (1 - level) / 2
+        return float(self.matched * (stats.norm.isf(tail) / self.student.isf(tail)) ** 2)
+
+
+def _linearise(run: Run) -> Linearised:
+    """Around the particles' mean, by regression: that takes no derivative, and few readings."""
+    problem, points = run.problem, run.particles.points
+    most = max(problem.batches(1)[0].stop, 4 * points.shape[1] + 10)
+    readings = run.loss.readings(points := spaced(points, min(PARTICLES_FOR_FIT, most)))
+    points, readings = points[finite_rows(readings)], readings[finite_rows(readings)]
+    mean, sds = readings.mean(axis=0), points.std(axis=0) + 1e-300
+    slopes = np.linalg.pinv((points - points.mean(axis=0)) / sds) @ (readings - mean)
+    slopes *= (problem.prior.spread / 1.35 / sds)[:, None]
+    return Linearised(
+        problem.residuals(mean[None])[0], slopes.reshape(len(sds), -1, problem.data.shape[-1])
+    )
+
+
+def _pilot(run: Run, penalty: Callable[[Array], Array], progress: bool) -> tuple[Linearised, Match]:
+    """Temper until the weight passes that which the residuals ask for."""
+    for pilot in run.steps(HIGHEST_WEIGHT, progress):
+        fit = _linearise(run)
+        found = Match.of(run.problem, fit.residuals, penalty)
+        if pilot.weight >= min(found.matched, HIGHEST_WEIGHT):
+            break
+    if not 0 < found.matched <= pilot.weight < HIGHEST_WEIGHT:
+        raise ValueError(
+            "no weight calibrates this problem: the loss must curve upwards around the "
+            "residuals, and depend on the parameters"
+        )
+    return fit, found
+
+
+def _settle(run: Run, penalty: Callable[[Array], Array], level: float, progress: bool) -> Match:
+    for _ in range(MOST_PILOTS):
+        found = _pilot(run, penalty, progress)[1]
+        # The posterior branches off from the last pilot stage below it, on the same surrogate.
+        run.go_back_below(found.weight(level))
+        run.temper(found.weight(level), progress)
+        if not run.particles.repairs:
+            break
+        # A pilot that had fallen behind took its own misfit for noise.
+        again = Match.of(run.problem, _linearise(run).residuals, penalty)
+        if again.matched < found.matched * np.exp(2 * found.log_sd):
+            break
+        run.go_back_below(np.inf)
+    return found
+
+
+def _with_fitted_noise(
+    problem: Problem,
+    loss: ScaledLoss,
+    start: Callable[..., Run],
+    particles: int,
+    level: float,
+    progress: bool,
+) -> tuple[Run, Match, tuple[str, ...]]:
+    """Fit the noise and sample with it in turn, until the samples leave the residuals foreseen."""
+    loss = loss.base if isinstance(loss, Whitened) else loss
+    channels = plain_channels(problem.replaced(loss=loss))
+    few = min(whole_number("particles", particles, 2), max(250, 20 * len(problem.prior)))
+    run = start(problem.replaced(loss=Whitened(loss, channels, channels[0].sd)), few)
+    fit, rng = _pilot(run, loss.penalty, progress)[0], np.random.default_rng(run.seed)
+    for _ in range(MOST_PILOTS):
+        whitened, shift, widening = fit_noise(loss, channels, fit, level, rng)
+        fitted = problem.replaced(loss=whitened)
+        found = Match.of(fitted, fit.after(shift), loss.penalty)
+        found = replace(found, matched=found.matched / widening**2)
+        if not 0 < found.matched < HIGHEST_WEIGHT:
+            raise ValueError("no weight calibrates this problem under the fitted noise")
+        earlier, run = run, start(fitted, particles)
+        run.loss.inherit(earlier.loss.state)
+        run.temper(found.weight(level), progress)
+        fit = _linearise(run)
+        surprise = whitened.scaled(fit.residuals - found.residuals) / whitened.unit
+        allowed = len(shift) * widening**2 + 0.02 * surprise.size
+        if np.sum(surprise**2) < allowed:
+            return run, replace(found, residuals=fit.residuals.reshape(problem.data.shape)), ()
+    doubt = (
+        "the fitted noise did not settle: the parameters move each time that it is fitted anew, so "
+        "the model's own error may be large. Look at the residuals of each channel"
+    )
+    return run, found, (doubt,)
 
 
 def match(
@@ -173,7 +262,7 @@ def match(
     count = len(residuals)
     # A fit shrinks the residuals.
     residuals = residuals * np.sqrt(count / (count - dimension))
-    slopes = _slopes(penalty, residuals)
+    slopes = penalty_slopes(penalty, residuals)
     # A kink has no ψ′, so take wide second differences: kernel estimates, with Silverman's
     # bandwidth and twice that. Extrapolating from the two undoes the flattening of a sharp peak.
     width = 2.2 * robust_sd(residuals) * count**-0.2
@@ -187,56 +276,3 @@ def match(
     influences = curvatures / curvatures.mean() - (slopes - slopes.mean()) ** 2 / slopes.var()
     log_sd = max(influences.std(), 0.1) / np.sqrt(count - dimension)
     return float(curvatures.mean() / slopes.var()), float(log_sd)
-
-
-def _slopes(penalty: Callable[[Array], Array], residuals: Array) -> Array:
-    step = 1e-5 * np.maximum(np.abs(residuals), robust_sd(residuals))
-    return (penalty(residuals + step) - penalty(residuals - step)) / (2 * step)
-
-
-def _penalty_and_scale(problem: Problem) -> tuple[Callable[[Array], Array], Array]:
-    if isinstance(problem.loss, ScaledLoss):
-        return problem.loss.penalty, problem.loss.scale
-    sensors = problem.data.shape[-1]
-    offset = problem.loss(np.zeros((1, 1, sensors))).item()
-
-    def penalty(values: Array) -> Array:
-        return problem.loss(values[:, None, None] * np.eye(1, sensors))[:, 0] - offset
-
-    trial = np.sin(np.arange(1, sensors + 1)) * (np.abs(problem.data).max() or 1)
-    if not np.isclose(
-        penalty(trial).sum(), problem.loss(trial[None, None]).item() - offset, rtol=1e-6, atol=0
-    ):
-        raise ValueError(
-            "calibration needs a loss that sums the same penalty over all readings; "
-            "for a scale per sensor use a loss from gibbspde.losses with scale="
-        )
-    return penalty, np.ones(())
-
-
-def structure(
-    problem: Problem, residuals: Array, scale: Array, penalty: Callable[[Array], Array]
-) -> Iterator[str]:
-    """Tests, each at the 1 % level, of the residuals against independent, identical noise."""
-    scaled, predicted = (residuals / scale).ravel(), (problem.data - residuals).ravel()
-    sensors = problem.data.shape[-1]
-    places = np.arange(sensors)[:, None] if problem.sensors is None else problem.sensors
-    places = np.tile(places, (len(scaled) // sensors, 1))
-    nearest = KDTree(places).query(places, min(len(places), 1 + 2 * places.shape[1]))[1]
-    pairs = {
-        (min(i, j), max(i, j)) for i, row in enumerate(nearest.tolist()) for j in row if i != j
-    }
-    first, second = stats.zscore(stats.rankdata(scaled))[np.transpose(sorted(pairs))]
-    correlation = float(np.mean(first * second))
-    no_repair = (
-        "no weight repairs a wrong model or correlated noise, so the intervals may be too narrow"
-    )
-    if stats.norm.sf((correlation + 1 / len(scaled)) * np.sqrt(len(pairs))) < SIGNIFICANCE:
-        yield f"the residuals show structure: neighbours correlate ({correlation:.2f}); {no_repair}"
-    elif stats.ttest_1samp(_slopes(penalty, scaled), 0).pvalue < SIGNIFICANCE:
-        yield f"the residuals show structure: they lean to one side; {no_repair}"
-    if np.ptp(predicted) > 0 and stats.spearmanr(abs(scaled), abs(predicted)).pvalue < SIGNIFICANCE:
-        yield (
-            "the residuals show structure: their size changes with the prediction; "
-            "give the loss a scale for each sensor"
-        )

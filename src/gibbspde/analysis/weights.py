@@ -12,7 +12,14 @@ from gibbspde.models import Cost
 from gibbspde.problem import Problem, check_problem
 from gibbspde.run.sampling import Run
 from gibbspde.surrogates.exact import ExactLoss
-from gibbspde.tools.errors import Array, announce, positive_number, real_array, whole_number
+from gibbspde.tools.errors import (
+    Array,
+    Seed,
+    announce,
+    positive_number,
+    real_array,
+    whole_number,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +50,7 @@ class Selection:
 def select_weight(
     problem: Problem,
     noise_sd: float,
-    seed: int = 0,
+    seed: Seed = 0,
     *,
     noise_mean: ArrayLike = 0.0,
     span: float = 50,

@@ -11,7 +11,7 @@ from skfem.models import laplace, unit_load
 
 from gibbspde.examples.example import Data, Example, grid, sensors_and_readings, unit_interval
 from gibbspde.models import AffineModel
-from gibbspde.tools.errors import Array
+from gibbspde.tools.errors import Array, Seed
 
 DIFFUSIVITY_1D = 0.1
 BASE_SPEEDS_1D = np.array([-0.5, -0.2])
@@ -20,7 +20,7 @@ PRINTED_WEIGHT_2D = 25.8
 
 def advection_1d(
     data: Data = None,
-    seed: int = 0,
+    seed: Seed = 0,
     *,
     cells: int = 500,
     sensors: ArrayLike | None = None,
@@ -83,7 +83,7 @@ def sources(x: Array) -> Array:
 
 def advection_2d(
     data: Data = None,
-    seed: int = 0,
+    seed: Seed = 0,
     *,
     cells: int = 32,
     sensors: ArrayLike | None = None,

@@ -17,7 +17,7 @@ from gibbspde.examples.example import (
     unit_interval,
 )
 from gibbspde.models import AffineModel
-from gibbspde.tools.errors import positive_number, real_array, whole_number
+from gibbspde.tools.errors import Seed, positive_number, real_array, whole_number
 
 POISSON = 0.3
 
@@ -36,7 +36,7 @@ def pressure(v: Any, w: Any) -> Any:
 def layered(
     noise: float = 0.1,
     data: Data = None,
-    seed: int = 0,
+    seed: Seed = 0,
     *,
     cells: int = 45,
     sensors: ArrayLike | None = None,
@@ -61,7 +61,7 @@ def layered(
 def inclusion(
     noise: float = 0.1,
     data: Data = None,
-    seed: int = 0,
+    seed: Seed = 0,
     *,
     cells: int = 45,
     sensors: ArrayLike | None = None,
@@ -79,7 +79,7 @@ def blocks(
     k: int,
     noise: float = 0.1,
     data: Data = None,
-    seed: int = 0,
+    seed: Seed = 0,
     *,
     cells: int | None = None,
     sensors: ArrayLike | None = None,
@@ -106,7 +106,7 @@ def _elastography(
     rows: int,
     noise: float,
     data: Data,
-    seed: int,
+    seed: Seed,
     cells: int,
     sensors: ArrayLike | None,
     truth: ArrayLike,

@@ -11,7 +11,7 @@ from skfem import Basis
 from gibbspde.models import AffineModel
 from gibbspde.problem import Problem, as_locations
 from gibbspde.problem.measurements import read_measurements
-from gibbspde.tools.errors import Array, positive_number, real_array, whole_number
+from gibbspde.tools.errors import Array, Seed, as_seed, positive_number, real_array, whole_number
 
 Data = ArrayLike | str | os.PathLike[str] | None
 
@@ -44,7 +44,7 @@ class Example(Problem):
         sensors: Array,
         truth: ArrayLike | None,
         noise_sd: float,
-        seed: int,
+        seed: Seed,
         basis: Basis,
         free: Array,
         weight: float | None = None,
@@ -55,7 +55,7 @@ class Example(Problem):
         self.truth = None
         if data is None:
             self.truth = as_truth(truth, len(prior))
-            rng = np.random.default_rng(whole_number("seed", seed, 0))
+            rng = np.random.default_rng(as_seed(seed))
             data = rng.normal(model.predict(self.truth), self.noise_sd)
         super().__init__(model, prior, data, loss, sensors=None)
         self.sensors = sensors

@@ -38,12 +38,14 @@ class AffineSystem:
     observation: sparse.csr_array
     matrix_coefficients: CoefficientFunction | None
     load_coefficients: CoefficientFunction | None
+    completed: Callable[[Array], Array] = np.asarray  # adds the parameters that are held fixed
 
     @cached_property
     def operator(self) -> MatrixSum:
         return MatrixSum(self.matrices)
 
     def coefficients(self, points: Array) -> Coefficients:
+        points = self.completed(points)
         return Coefficients(
             _evaluate("matrix_coefficients", self.matrix_coefficients, points, len(self.matrices)),
             _evaluate("load_coefficients", self.load_coefficients, points, len(self.loads)),

@@ -1,6 +1,8 @@
 """An inverse problem: a model, a prior, data and a loss."""
 
-from collections.abc import Callable, Mapping
+import copy
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from gibbspde.losses import Loss, ScaledLoss, as_loss
 from gibbspde.models import Model
+from gibbspde.models.held import Held
 from gibbspde.models.system import affine_system
 from gibbspde.problem.priors import Prior
 from gibbspde.tools.errors import Array, call_user_on_batch, real_array, unmasked
@@ -20,14 +23,16 @@ class Problem:
 
     Args:
         model: an `AffineModel`, a `BlackBoxModel` or another `Model` that gives D readings.
-        prior: maps each of the M names to a frozen continuous `scipy.stats` distribution. Its
-            order is the order of the parameters everywhere.
+        prior: maps each of the M names to a continuous `scipy.stats` distribution, or to a number
+            that holds it fixed. A tuple of names takes a joint one, such as `multivariate_normal`.
+            Its order is the order of the parameters everywhere, the fixed ones included.
         data: the readings, (D,), or (n, D) for repeated observations, whose losses add up. Data of
             any shape work if the model's readings have that shape too.
         loss: "squared", "absolute", an object from `gibbspde.losses`, or a function from
             residuals (..., D), data minus prediction, to losses (...).
-        sensors: where the readings were taken, (D,) or (D, dimension). Plots and the residual
-            checks use them.
+        sensors: where the readings were taken, (D,) or (D, dimension). Plots, the residual
+            checks and a fitted correlation use them.
+        channels: a label for each reading, (D,): the series or the instrument that it belongs to.
 
     >>> from scipy import stats
     >>> from gibbspde import BlackBoxModel
@@ -40,11 +45,12 @@ class Problem:
     def __init__(
         self,
         model: Model,
-        prior: Mapping[str, Any],
+        prior: Mapping[Any, Any],
         data: ArrayLike,
         loss: str | Loss = "squared",
         *,
         sensors: ArrayLike | None = None,
+        channels: ArrayLike | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(
@@ -57,14 +63,16 @@ class Problem:
         if self.data.ndim == 0 or self.data.size == 0:
             raise ValueError(f"data must have shape (D,) or (n, D), got {self.data.shape}")
         self.sensors = None if sensors is None else as_locations(sensors)
+        self.channels = None if channels is None else _labels(channels)
+        described = {"sensors": self.sensors, "channels": self.channels}
+        lengths = {name: len(rows) for name, rows in described.items() if rows is not None}
         self._shape = self.data.shape
-        if self.data.ndim > 2 or (
-            self.sensors is not None and len(self.sensors) == self.data.size > self._shape[-1]
-        ):
-            self.data = self.data.ravel()
+        if self.data.ndim > 2 or self.data.size in lengths.values():
+            self.data = self.data if self._shape[-1] == self.data.size else self.data.ravel()
         count = self.data.shape[-1]
-        if self.sensors is not None and len(self.sensors) != count:
-            raise ValueError(f"sensors has {len(self.sensors)} rows, but data {count} readings")
+        for name, length in lengths.items():
+            if length != count:
+                raise ValueError(f"{name} has {length} rows, but data {count} readings")
         if isinstance(self.loss, ScaledLoss) and self.loss.scale.size not in (1, count):
             raise ValueError(
                 f"the loss's scale has {self.loss.scale.size} entries, but data {count} readings"
@@ -85,6 +93,34 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"Problem({self.prior!r}, data of shape {self.data.shape})"
+
+    def replaced(self, **changes: Any) -> "Problem":
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def without_fixed(self) -> "Problem":
+        """The problem of the free parameters, which is what the samplers see."""
+        if self.prior.free.all():
+            return self
+        model = Held(self.model, self.prior.with_fixed)
+        return self.replaced(model=model, prior=self.prior.without_fixed())
+
+    def by_channel(self) -> Iterator[tuple[Any, Array, Array]]:
+        """Each channel's label, rows and places, sorted along the coordinates that vary in it."""
+        count, members = self.data.shape[-1], defaultdict(list)
+        for row, label in enumerate([None] * count if self.channels is None else self.channels):
+            members[label].append(row)
+        for label, rows in members.items():
+            places = (
+                np.arange(1.0, len(rows) + 1)[:, None]
+                if self.sensors is None
+                else self.sensors[rows]
+            )
+            varies = np.ptp(places, axis=0) > 0
+            places = places[:, varies] if varies.any() else places[:, :1]
+            order = np.lexsort(places.T)
+            yield label, np.array(rows)[order], places[order]
 
     def loss_at(self, xi: ArrayLike) -> float:
         """The loss at the parameters `xi` (M,), by a full-order solve."""
@@ -188,6 +224,13 @@ def as_locations(sensors: ArrayLike) -> Array:
     if locations.ndim not in (1, 2) or locations.size == 0:
         raise ValueError(f"sensors must have shape (D,) or (D, dimension), got {locations.shape}")
     return locations.reshape(len(locations), -1)
+
+
+def _labels(channels: ArrayLike) -> Array:
+    labels = np.array(channels, dtype=object).ravel()
+    if np.ndim(channels) == 0 or not all(isinstance(x, Hashable) and x == x for x in labels):
+        raise ValueError("channels must hold a label, such as a name, for each reading")
+    return labels
 
 
 def check_problem(problem: Any) -> None:

@@ -1,31 +1,44 @@
-"""Independent priors, and a change of coordinates that removes their bounds."""
+"""Priors, and a change of coordinates that removes their bounds."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
+from gibbspde.problem.distributions import Marginal, Point, as_marginals
 from gibbspde.tools.errors import Array
 
 
 class Prior(Mapping[str, Any]):
-    """A read-only mapping from parameter names to frozen continuous distributions."""
+    """A read-only mapping from parameter names to their marginal distributions."""
 
-    def __init__(self, distributions: Mapping[str, Any]) -> None:
+    def __init__(self, distributions: Mapping[Any, Any]) -> None:
         if not isinstance(distributions, Mapping) or not distributions:
             raise TypeError("prior must be a dict such as {'k': scipy.stats.uniform(0, 1)}")
-        self._distributions = dict(distributions)
-        self.lower, self.upper = np.transpose([_support(*item) for item in self.items()])
+        self._given, supports = dict(distributions), []
+        self._distributions: dict[str, Any] = {}
         # A call into scipy.stats costs more than its arithmetic, so shared ones are called once.
         self._columns: dict[Any, list[int]] = {}
-        for column, distribution in enumerate(self.values()):
-            self._columns.setdefault(distribution, []).append(column)
+        self.joints: dict[Any, list[int]] = {}
+        for key, given in self._given.items():
+            for name, marginal, support in as_marginals(key, given):
+                if name in self._distributions:
+                    raise ValueError(f"the prior names {name!r} twice")
+                if isinstance(marginal, Marginal):
+                    self.joints.setdefault(marginal.joint, []).append(len(self))
+                elif not isinstance(marginal, Point):
+                    self._columns.setdefault(marginal, []).append(len(self))
+                self._distributions[name] = marginal
+                supports.append(support)
+        self.lower, self.upper = np.transpose(supports)
+        self.free = self.lower < self.upper
+        if not self.free.any():
+            raise ValueError("the prior holds every parameter fixed, so there is nothing to infer")
         low, self.median, high = self.quantiles([0.25, 0.5, 0.75])
         self.spread = high - low
         self._inner = (
-            np.maximum(np.nextafter(self.lower, np.inf), -1e300),
-            np.minimum(np.nextafter(self.upper, -np.inf), 1e300),
+            np.maximum(np.nextafter(self.lower, self.upper), -1e300),
+            np.minimum(np.nextafter(self.upper, self.lower), 1e300),
         )
 
     def __getitem__(self, name: str) -> Any:
@@ -38,7 +51,17 @@ class Prior(Mapping[str, Any]):
         return len(self._distributions)
 
     def __repr__(self) -> str:
-        return f"Prior({', '.join(f'{name} ~ {d.dist.name}' for name, d in self.items())})"
+        laws = (f"{name} ~ {d.dist.name if hasattr(d, 'dist') else d}" for name, d in self.items())
+        return f"Prior({', '.join(laws)})"
+
+    def without_fixed(self) -> "Prior":
+        return Prior({k: d for k, d in self._given.items() if not isinstance(self.get(k), Point)})
+
+    def with_fixed(self, points: Array) -> Array:
+        """Rows of the free parameters as rows of all."""
+        whole = np.tile(self.median, (len(points), 1))
+        whole[:, self.free] = points
+        return whole
 
     def quantiles(self, levels: list[float]) -> Array:
         return np.transpose([distribution.ppf(levels) for distribution in self.values()])
@@ -46,13 +69,16 @@ class Prior(Mapping[str, Any]):
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent draws, (count, M), strictly inside the support."""
         draws = np.column_stack([d.rvs(size=count, random_state=rng) for d in self.values()])
+        for joint, columns in self.joints.items():
+            draws[:, columns] = joint.draw(count, rng)
         return np.clip(draws, *self._inner)
 
     def log_density(self, points: Array) -> Array:
         """The log density, (n,), at points (n, M); −inf on and outside the bounds."""
         with np.errstate(all="ignore"):
             total = sum(d.logpdf(points[:, at]).sum(axis=1) for d, at in self._columns.items())
-        inside = ((points > self.lower) & (points < self.upper)).all(axis=1)
+            total += sum(joint.log_density(points[:, at]) for joint, at in self.joints.items())
+        inside = ((points >= self._inner[0]) & (points <= self._inner[1])).all(axis=1)
         return np.where(inside & np.isfinite(total), total, -np.inf)
 
     def inward_steps(self, point: Array) -> Array:
@@ -95,26 +121,3 @@ class Prior(Mapping[str, Any]):
                     points[:, j] = self.median[j] + 4 * self.spread[j] * np.sinh(z)
                     log_jacobian += np.log(2 * self.spread[j]) + np.logaddexp(z, -z)
         return np.clip(points, *self._inner), log_jacobian
-
-
-def _support(name: Any, distribution: Any) -> tuple[float, float]:
-    if not isinstance(name, str) or not name:
-        raise TypeError(f"prior names must be non-empty strings, got {name!r}")
-    family = getattr(distribution, "dist", distribution)
-    if isinstance(family, stats.rv_discrete):
-        raise TypeError(f"prior[{name!r}] is discrete; expected a continuous distribution")
-    if family is distribution or not isinstance(family, stats.rv_continuous):
-        raise TypeError(
-            f"prior[{name!r}] must be a frozen continuous scipy.stats distribution, such as "
-            f"stats.norm(0, 1) or stats.rv_histogram(h)(); got {type(distribution).__name__}"
-        )
-    with np.errstate(all="ignore"):
-        lower, upper = distribution.support()
-    if np.ndim(lower) or not lower < upper:
-        raise ValueError(f"prior[{name!r}] must have valid, scalar parameters")
-    if family.name == "vonmises":
-        if not np.isclose(distribution.pdf(1.0), distribution.pdf(1 + 2 * np.pi), atol=0):
-            raise ValueError(f"prior[{name!r}] is a scaled vonmises; use vonmises_line")
-        # SciPy repeats its density along the whole line, but draws from one period.
-        return -np.pi, np.pi
-    return float(lower), float(upper)

@@ -73,9 +73,8 @@ class Checkpoint:
     def _refuse_another_run(self, run: dict[str, Any], fingerprint: dict[str, Array]) -> int:
         """Returns the calls of the model that it took to be sure."""
         calls = 0
-        different = [
-            name for name, value in run["settings"].items() if self.settings[name] != value
-        ]
+        saved = {"fixed parameters": None} | run["settings"]
+        different = [name for name, value in saved.items() if self.settings.get(name) != value]
         if not different:
             names = sorted(fingerprint | self.fingerprint)
             different = [n for n in names if not _same(fingerprint.get(n), self.fingerprint.get(n))]
@@ -140,6 +139,13 @@ class Checkpoint:
         self._next_write = start + (time.monotonic() - start) / WRITING_SHARE
 
 
+def saved_seed(path: PathLike) -> int | None:
+    if not Path(path).exists() or Path(path).stat().st_size == 0:
+        return None
+    with reading(path, "checkpoint") as (attributes, _):
+        return json.loads(attributes["run"])["settings"]["seed"]
+
+
 def _to_group(arrays: dict[str, Any]) -> dict[str, Any]:
     return {name: ([f"{name}_{i}" for i in range(np.ndim(a))], a) for name, a in arrays.items()}
 
@@ -189,6 +195,8 @@ def _fingerprint(problem: Problem) -> tuple[dict[str, Array], str]:
     # Centring shows a small change in large numbers.
     data = np.append(problem.data - problem.data.mean(), problem.data.mean())
     parts = {"data": data, "prior": points, "loss": problem.losses(readings, points)}
+    if problem.prior.joints:
+        parts["joint prior"] = problem.prior.log_density(points)
     model = problem.model.fingerprint(points)
     if isinstance(model, str):
         return parts, model

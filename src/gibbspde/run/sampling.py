@@ -10,14 +10,14 @@ from gibbspde.method import SURROGATES, Method
 from gibbspde.posterior import Posterior, Stage
 from gibbspde.problem import Problem, check_problem
 from gibbspde.run.bar import Bar, Forecast
-from gibbspde.run.checkpoint import Checkpoint, Progress
+from gibbspde.run.checkpoint import Checkpoint, Progress, saved_seed
 from gibbspde.run.plausibility import implausible
 from gibbspde.run.trust import doubts
 from gibbspde.smc.loop import Sampler
 from gibbspde.smc.moves import AdaptiveMove, AutoregressiveMove
 from gibbspde.smc.particles import Particles
 from gibbspde.surrogates.protocol import Surrogate, thread_limit
-from gibbspde.tools.errors import announce, positive_number, whole_number
+from gibbspde.tools.errors import Seed, announce, as_seed, positive_number, whole_number
 from gibbspde.tools.storage import PathLike
 from gibbspde.tools.workers import Workers
 
@@ -26,7 +26,7 @@ def sample(
     problem: Problem,
     weight: float,
     particles: int = 1000,
-    seed: int = 0,
+    seed: Seed = 0,
     *,
     method: Method | None = None,
     executor: Any = None,
@@ -39,7 +39,8 @@ def sample(
         problem: the model, prior, data and loss.
         weight: W ≥ 0. `calibrate_weight` finds one from the data.
         particles: the number m of samples; `Posterior.samples` is (m, M).
-        seed: decides every random draw.
+        seed: decides every random draw. From a NumPy `Generator` or None a number is drawn, and
+            kept as `Posterior.seed`. With None, a checkpoint that exists brings its own.
         method: a `Method`; the default refines a pooled reduced basis for an `AffineModel`.
         executor: a `concurrent.futures` executor or a Dask client for the full-order solves.
             It does not change the samples.
@@ -68,7 +69,7 @@ class Run:
         self,
         problem: Problem,
         particles: int,
-        seed: int,
+        seed: Seed,
         method: Method | None = None,
         executor: Any = None,
         checkpoint: PathLike | None = None,
@@ -79,12 +80,17 @@ class Run:
             raise TypeError(
                 f"method must be a gibbspde.Method such as Method.paper(), got {method!r}"
             )
+        self.whole_prior, problem = problem.prior, problem.without_fixed()
         self.problem, self.method = problem, method or Method()
+        if seed is None and checkpoint is not None:
+            seed = saved_seed(checkpoint)
         if not SURROGATES[self.method.surrogate].suits(problem.model):
             self.method = replace(self.method, surrogate=None)
-        count, self.seed = whole_number("particles", particles, 2), whole_number("seed", seed, 0)
-        settings = {"weight": goal, "particles": count, "seed": self.seed}
-        settings |= {"names": list(problem.prior), **asdict(self.method)}  # type: ignore[dict-item]
+        count, self.seed = whole_number("particles", particles, 2), as_seed(seed)
+        settings: dict[str, Any] = {"weight": goal, "particles": count, "seed": self.seed}
+        settings |= {"names": list(problem.prior), **asdict(self.method)}
+        if len(fixed := self.whole_prior.median[~self.whole_prior.free]):
+            settings["fixed parameters"] = fixed.tolist()
         sampler_rng, surrogate_rng = np.random.default_rng(self.seed).spawn(2)
         with thread_limit(problem):
             self.checkpoint = (
@@ -181,14 +187,18 @@ class Run:
         self.sampler.rng.bit_generator.state = saved.random_state
 
     def posterior(self) -> Posterior:
+        whole = self.whole_prior.with_fixed
         return Posterior(
-            names=tuple(self.problem.prior),
-            samples=self.particles.points.copy(),
+            names=tuple(self.whole_prior),
+            samples=whole(self.particles.points),
             losses=self.particles.losses.copy(),
             weight=self.particles.weight,
             log_evidence=self.particles.log_evidence,
-            stages=self.stages,
-            prior_samples=self.prior_samples,
+            stages=tuple(
+                replace(stage, particles=whole(stage.particles), atoms=whole(stage.atoms))
+                for stage in self.stages
+            ),
+            prior_samples=whole(self.prior_samples),
             cost=self.loss.state.cost,
             method=replace(self.method, surrogate=None)
             if self.loss.state.abandoned

@@ -122,7 +122,9 @@ class Process:
         """With the most likely kernel near the present one, under a weak pull to the usual powers
         and to length scales like the extent of the points `region`."""
         count, dimension = self.points.shape
+        # The likelihood needs only inner products of the values, so n columns stand for all.
         values = self.values - self.mean
+        values = np.linalg.qr(values.T).R.T if values.shape[1] > count else values
         offsets = self.kernel.offsets(self.points)
         usual_rates = -np.log(4 * self.kernel.offsets(region).std(axis=0) + 1e-100)
         usual = np.concatenate([usual_rates, usual_powers, START])

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Seed = int | np.random.Generator | None
 
 
 class TrustWarning(UserWarning):
@@ -78,6 +79,13 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
     return int(value)
+
+
+def as_seed(seed: Any) -> int:
+    """A number with which the same call repeats a run, also for a generator or None."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**32))
+    return whole_number("seed", seed, 0)
 
 
 def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = {"posterior": 2, "checkpoint": 1}
 
 
 def write_groups(
@@ -23,7 +23,7 @@ def write_groups(
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
     # HDF5 does not recover from a full disk, so it writes to memory and Python to the file.
-    header = {"gibbspde_format": kind, "format_version": FORMAT_VERSION}
+    header = {"gibbspde_format": kind, "format_version": FORMAT_VERSIONS[kind]}
     content = _as_netcdf(groups, header | attributes)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
@@ -76,14 +76,16 @@ def reading(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], dict[st
         values = np.asarray(variable[...])
         return values.astype(bool) if variable.attrs.get("dtype") == "bool" else values
 
+    def walk(parent: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+        for group in parent.groups.values():
+            yield group.name[1:], {name: load(values) for name, values in group.variables.items()}
+            yield from walk(group)
+
     with Path(path).open("rb") as content:
         try:
             with h5netcdf.File(content, "r", phony_dims="sort") as file:
                 attributes = dict(file.attrs)
-                groups = {
-                    place: {name: load(variable) for name, variable in group.variables.items()}
-                    for place, group in file.groups.items()
-                }
+                groups = dict(walk(file))
         except Exception as error:
             raise ValueError(
                 f"{path} is not a gibbspde {kind}: it is truncated, damaged or not NetCDF-4"
@@ -93,10 +95,10 @@ def reading(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], dict[st
         other = f"a gibbspde {found}" if found else "from another program"
         raise ValueError(f"{path} is not a gibbspde {kind}: it is {other}")
     try:
-        if attributes["format_version"] > FORMAT_VERSION:
+        if attributes["format_version"] > FORMAT_VERSIONS[kind]:
             raise ValueError(
                 f"{path} has format version {attributes['format_version']}, newer than the "
-                f"{FORMAT_VERSION} that this gibbspde reads; upgrade gibbspde"
+                f"{FORMAT_VERSIONS[kind]} that this gibbspde reads; upgrade gibbspde"
             )
         yield attributes, groups
     except (KeyError, TypeError) as error:

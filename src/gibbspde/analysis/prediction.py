@@ -1,0 +1,112 @@
+"""The posterior of a quantity that was not measured, from few evaluations of it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gibbspde.models import BlackBoxModel
+from gibbspde.models.protocol import stack
+from gibbspde.posterior import Posterior, check_posterior
+from gibbspde.problem import Problem
+from gibbspde.surrogates.process import START, Kernel, Process, most_informative
+from gibbspde.tools.errors import Array, announce, positive_number, whole_number
+from gibbspde.tools.workers import Task, Workers, one_blas_thread
+
+# Beyond this many, a Gaussian process is slow and the quantity plainly not smooth.
+MOST_EMULATED, CANDIDATES, RANDOM_CHECKS = 300, 400, 10
+VALUES = Task("quantity", lambda model, points: [model.readings(x[None])[0] for x in points])
+
+
+def predict(
+    problem: Problem,
+    posterior: Posterior,
+    quantity: Callable[[Array], ArrayLike],
+    *,
+    tolerance: float = 0.05,
+    max_calls: int = 200,
+    executor: Any = None,
+) -> Array:
+    """A quantity at each of the posterior's samples: (m,), or (m, ...) for an array.
+
+    It is evaluated at a few samples, and a Gaussian process gives the rest. That is checked at
+    fresh samples, random and outlying ones, and refined until it passes. If it never does, a
+    `TrustWarning` gives the error found.
+
+    Args:
+        quantity: maps one parameter vector (M,) to a number or an array, with any solver.
+        tolerance: the RMS error allowed, in posterior standard deviations of each entry.
+        max_calls: the most evaluations. With m of them the result is exact if need be.
+        executor: as in `sample`.
+
+    >>> import gibbspde as gp
+    >>> rod = gp.examples.rod()
+    >>> hottest = predict(rod, gp.sample(rod, 8), lambda xi: rod.model.solve(xi).max())
+    >>> hottest.shape, int(hottest.mean())
+    ((1000,), 133)
+    """
+    check_posterior(problem, posterior)
+    tolerance, max_calls = (
+        positive_number("tolerance", tolerance),
+        whole_number("max_calls", max_calls, 2),
+    )
+    shapes: list[tuple[int, ...]] = []
+    workers = Workers(BlackBoxModel(lambda xi: np.asanyarray(quantity(xi))[None]), executor)
+    distinct, copies = np.unique(posterior.samples, axis=0, return_inverse=True)
+    points, rng = distinct[:, problem.prior.free], np.random.default_rng(0)
+    waiting, known, values = rng.permutation(len(points)), np.empty(0, int), np.empty((0, 1))
+
+    def evaluate(rows: Array) -> Array:
+        nonlocal waiting, known, values
+        found = stack(workers.map(VALUES, distinct[rows]))
+        shapes.append(found.shape[2:])
+        found = found.reshape(len(rows), -1)
+        if len(bad := rows[~np.isfinite(found).all(axis=1)]):
+            raise ValueError(
+                f"the quantity is not finite at the sample {distinct[bad[0]].tolist()}"
+            )
+        waiting, known = waiting[~np.isin(waiting, rows)], np.append(known, rows)
+        values = np.vstack([values.reshape(-1, found.shape[1]), found])
+        return found
+
+    dimension, error = points.shape[1], np.inf
+    evaluate(waiting[: min(2 * dimension + 4, max_calls)])
+    ones = np.ones(dimension)
+    kernel = Kernel(points.min(axis=0) > 0, np.median(points, axis=0), ones, ones, np.array(START))
+    while True:
+        units = values.std(axis=0) + 1e-12 * np.abs(values).max(axis=0) + 1e-300
+        with one_blas_thread(), np.errstate(all="ignore"):
+            process = Process(kernel, points[known], values / units, np.zeros(len(known)))
+            process = process.tuned(points, ones)
+            kernel, result = process.kernel, process.predict(points) * units
+        room = min(max_calls - len(known), len(waiting))
+        if error <= tolerance or room == 0:
+            break
+        candidates = waiting[:CANDIDATES]
+        with one_blas_thread(), np.errstate(all="ignore"):
+            covariance = process.covariance(points[candidates])
+            risks = 1e6 * np.abs(covariance.diagonal()) / np.abs(covariance.diagonal()).max()
+            doubtful = candidates[most_informative(covariance, risks, 2 + len(known) // 4)]
+        extremes = waiting[
+            np.union1d(*(f(result[waiting], axis=0)[:2] for f in (np.argmin, np.argmax)))
+        ]
+        rows = np.array(list(dict.fromkeys([*waiting[:RANDOM_CHECKS], *extremes, *doubtful])))[
+            :room
+        ]
+        misses = np.abs(evaluate(rows) - result[rows])
+        sds = np.maximum(result.std(axis=0), 1e-9 * np.abs(values).max(axis=0)) + 1e-300
+        with np.errstate(over="ignore"):
+            typical = np.sqrt(np.mean((misses[:RANDOM_CHECKS] / sds) ** 2, axis=0))
+            error = float(np.maximum(typical, misses.max(axis=0) / sds / 5).max())
+        if error > tolerance and len(known) > MOST_EMULATED and max_calls >= len(points):
+            if len(waiting):
+                evaluate(waiting)
+            break
+    if error > tolerance and len(waiting):
+        announce([
+            f"after {len(known)} calls the prediction still errs by about {min(error, 99):.2g} standard "
+            f"deviations. The quantity may jump or have kinks; max_calls={len(points)} makes it exact"
+        ])  # fmt: skip
+    result[known] = values
+    return result[copies.ravel()].reshape(-1, *shapes[0])

@@ -1,0 +1,27 @@
+"""A model of the free parameters alone, for a prior that holds some fixed."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from gibbspde.models.protocol import Cost, Model
+from gibbspde.models.system import affine_system
+from gibbspde.tools.errors import Array
+
+
+class Held:
+    def __init__(self, model: Model, completed: Callable[[Array], Array]) -> None:
+        self.model, self.completed = model, completed
+        self.vectorized = getattr(model, "vectorized", True)
+        self.timeout = getattr(model, "timeout", None)
+        system = affine_system(model)
+        self.affine = system and replace(system, completed=completed)
+
+    def readings(self, points: Array) -> Any:
+        return self.model.readings(self.completed(points))
+
+    def cost(self, count: int) -> Cost:
+        return self.model.cost(count)
+
+    def fingerprint(self, points: Array) -> Mapping[str, Array] | str:
+        return self.model.fingerprint(self.completed(points))

@@ -1,0 +1,131 @@
+"""Each kind of entry in a prior, behind the methods of SciPy's frozen distributions."""
+
+import numbers
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from gibbspde.tools.errors import Array
+
+
+@dataclass(frozen=True)
+class Point:
+    """A parameter that is held fixed."""
+
+    value: float
+
+    def ppf(self, levels: Any) -> Array:
+        return np.full(np.shape(levels), self.value)
+
+    def rvs(self, size: int, random_state: Any) -> Array:
+        return np.full(size, self.value)
+
+
+class Frozen:
+    """One of SciPy's newer random variables, such as `stats.Normal()`."""
+
+    def __init__(self, variable: Any) -> None:
+        self.variable, self.logpdf, self.cdf = variable, variable.logpdf, variable.cdf
+        self.ppf, self.std = variable.icdf, variable.standard_deviation
+
+    def __repr__(self) -> str:
+        return str(self.variable)
+
+    def rvs(self, size: int, random_state: Any) -> Array:
+        return self.variable.sample(size, rng=random_state)
+
+
+class Joint:
+    """A multivariate distribution. Its marginals serve only as scales, so fixed draws give them."""
+
+    def __init__(self, names: tuple[str, ...], distribution: Any) -> None:
+        self.distribution, self.dimension = distribution, len(names)
+        try:
+            if callable(distribution):
+                raise TypeError("it is not frozen")
+            self.draws = self.draw(4001, np.random.default_rng(0))
+            densities = self.log_density(self.draws)
+            if not (np.isfinite(densities).all() and (self.draws.std(axis=0) > 0).all()):
+                raise ValueError("it has no density")
+            if np.linalg.matrix_rank(stats.zscore(self.draws), tol=1e-6) < len(names):
+                raise ValueError("its parameters are tied to one another exactly")
+        except (AttributeError, TypeError, ValueError) as error:
+            raise TypeError(
+                f"prior[{names!r}] must be a frozen continuous distribution of {len(names)} "
+                f"variables, such as stats.multivariate_normal(mean, cov): {error}"
+            ) from None
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        draws = self.distribution.rvs(size=count, random_state=rng)
+        return np.reshape(draws, (count, self.dimension))
+
+    def log_density(self, points: Array) -> Array:
+        return np.reshape(self.distribution.logpdf(points), len(points))
+
+
+@dataclass(frozen=True)
+class Marginal:
+    joint: Joint
+    column: int
+
+    def __repr__(self) -> str:
+        return "joint"
+
+    def ppf(self, levels: Any) -> Array:
+        return np.quantile(self.joint.draws[:, self.column], levels)
+
+    def std(self) -> float:
+        return float(self.joint.draws[:, self.column].std())
+
+    def rvs(self, size: int, random_state: Any) -> Array:
+        return self.joint.draw(size, random_state)[:, self.column]
+
+
+def as_marginals(key: Any, given: Any) -> Iterator[tuple[str, Any, tuple[float, float]]]:
+    """The name, distribution and support of each parameter in one entry of a prior."""
+    names = key if isinstance(key, tuple) else (key,)
+    if not names or not all(isinstance(name, str) and name for name in names):
+        raise TypeError(f"prior names must be non-empty strings, got {key!r}")
+    if len(names) > 1:
+        joint = Joint(names, given)
+        yield from ((name, Marginal(joint, j), (-np.inf, np.inf)) for j, name in enumerate(names))
+    elif isinstance(given, numbers.Real | Point) and not isinstance(given, bool):
+        value = given.value if isinstance(given, Point) else float(given)
+        if not np.isfinite(value):
+            raise ValueError(f"prior[{key!r}] is held fixed, and must be finite; got {value}")
+        yield names[0], Point(value), (value, value)
+    else:
+        given = given.variable if isinstance(given, Frozen) else given
+        support = _support(key, given)
+        yield names[0], Frozen(given) if hasattr(given, "icdf") else given, support
+
+
+def _support(name: Any, distribution: Any) -> tuple[float, float]:
+    family = getattr(distribution, "dist", distribution)
+    newer = hasattr(distribution, "icdf") and not isinstance(distribution, type)
+    if isinstance(distribution, Marginal):
+        raise TypeError(f"prior[{name!r}] is part of a joint one; give that under a tuple of names")
+    # SciPy exports no base class of its newer discrete variables; a test watches this name.
+    if isinstance(family, stats.rv_discrete) or any(
+        kind.__name__ == "DiscreteDistribution" for kind in type(distribution).__mro__
+    ):
+        raise TypeError(f"prior[{name!r}] is discrete; expected a continuous distribution")
+    if not newer and (family is distribution or not isinstance(family, stats.rv_continuous)):
+        raise TypeError(
+            f"prior[{name!r}] must be a frozen continuous scipy.stats distribution, such as "
+            "stats.norm(0, 1) or stats.rv_histogram(h)(), or a number to hold it fixed; a joint "
+            f"one needs a tuple of names. Got {type(distribution).__name__}"
+        )
+    with np.errstate(all="ignore"):
+        lower, upper = distribution.support()
+    if np.ndim(lower) or not lower < upper:
+        raise ValueError(f"prior[{name!r}] must have valid, scalar parameters")
+    if not newer and family.name == "vonmises":
+        if not np.isclose(distribution.pdf(1.0), distribution.pdf(1 + 2 * np.pi), atol=0):
+            raise ValueError(f"prior[{name!r}] is a scaled vonmises; use vonmises_line")
+        # SciPy repeats its density along the whole line, but draws from one period.
+        return -np.pi, np.pi
+    return float(lower), float(upper)

@@ -1,0 +1,149 @@
+"""Correlations along the sensors' coordinates, and the loss that undoes them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy.linalg import blas, lapack
+from scipy.spatial.distance import cdist
+
+from gibbspde.losses import ScaledLoss
+from gibbspde.tools.errors import Array
+
+KINDS = "independent", "exponential", "Matérn 3/2", "Gaussian"
+# Longer series get a banded factor, which the first three kinds have.
+LONGEST_DENSE = 200
+
+
+def is_series(places: Array) -> bool:
+    return places.shape[1] == 1 and len(places) > LONGEST_DENSE
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """Noise of unit variance at `places` (n, d), which are sorted if d is 1.
+
+    A share `nugget` of the variance is independent. The rest correlates over `lengths` (d,).
+    """
+
+    places: Array
+    kind: int = 0
+    lengths: Array | float = 1.0
+    nugget: float = 1.0
+
+    def __str__(self) -> str:
+        lengths = " × ".join(f"{length:.2g}" for length in np.ravel(self.lengths))
+        details = f" correlation of length {lengths}, {self.nugget:.0%} of it independent"
+        return KINDS[self.kind] + details * (self.kind > 0)
+
+    def _at(self, r: Array) -> Array:
+        shape = np.exp(-r * r / 2) if self.kind == 3 else (1 + (self.kind - 1) * r) * np.exp(-r)
+        return (1 - self.nugget) * shape
+
+    @cached_property
+    def _dense(self) -> Array:
+        matrix = self._at(cdist(*[self.places / self.lengths] * 2))
+        np.fill_diagonal(matrix, 1)
+        root, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
+        return np.eye(len(root)) * np.nan if failed else root
+
+    @cached_property
+    def _banded(self) -> tuple[Array, Array, Array]:
+        """Taps (p + 1, n), and the LDLᵀ factors of the covariance of what they leave.
+
+        Beyond a point these kernels are polynomials of degree p − 1 times exp(−r). Extrapolating
+        such functions from the last p readings leaves errors that correlate over p steps only.
+        """
+        order, count = self.kind, len(self.places)
+        gaps = np.diff(self.places[:, 0]) / self.lengths
+        # Repeated locations are drawn a little apart, or no slope could be taken from them.
+        least = 0.01 * np.median(gaps[gaps > 0]) * (order - 1)
+        gaps = np.append(np.zeros(order), np.maximum(gaps, least))
+        lags = np.cumsum(
+            [np.zeros(count), *(gaps[order - 1 - u :][:count] for u in range(order))], 0
+        )
+        taps = np.exp(-lags)
+        taps[1] *= -1
+        if order == 2:
+            ratio = lags[1, 2:] / gaps[2:-1]
+            taps[1:, 2:] *= [1 + ratio, ratio]
+        taps[1:, :order] = 0
+        kernel = [np.ones(count), *self._at(lags[1:])]
+        with_readings, band = np.zeros((2, order + 1, count))
+        for w, u in product(range(order + 1), repeat=2):
+            with_readings[w] += taps[u] * np.roll(kernel[abs(u - w)], min(u, w))
+        for d, v in product(range(order + 1), repeat=2):
+            if d + v <= order:
+                band[d, : count - d] += with_readings[d + v, d:] * taps[v, : count - d]
+        root, failed = lapack.dpbtrf(band, lower=1)
+        return (
+            taps,
+            np.asfortranarray(root / (root[0] + failed)),
+            root[0] * (np.nan if failed else 1),
+        )
+
+    @property
+    def log_determinant(self) -> float:
+        """NaN if round-off leaves the covariance indefinite."""
+        if self.kind == 0:
+            return 0.0
+        pivots = self._banded[2] if is_series(self.places) else self._dense.diagonal()
+        return 2 * float(np.log(pivots).sum())
+
+    def whiten(self, rows: Array) -> Array:
+        """Each entry of the rows (k, n) less its prediction from those before, with unit variance."""
+        if self.kind == 0:
+            return rows
+        if not is_series(self.places):
+            return blas.dtrsm(1.0, self._dense, rows.T, lower=1).T
+        taps, lower, pivots = self._banded
+        left = np.array(rows, order="C")
+        for u in range(1, len(taps)):
+            left[:, u:] += taps[u, u:] * rows[:, :-u]
+        left = lapack.dtbtrs(lower, left.T, uplo="L", diag="U", overwrite_b=1)[0].T
+        left /= pivots
+        return left
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    label: object
+    rows: Array  # among the readings, in the order of the correlation's places
+    sd: float  # in units of the loss's own scale
+    correlation: Correlation
+
+
+class Whitened(ScaledLoss):
+    """The penalty of `base` on residuals that are made independent, and as large as `unit`."""
+
+    def __init__(self, base: ScaledLoss, channels: list[Channel], unit: float) -> None:
+        super().__init__()
+        self.base, self.channels, self.unit = base, channels, unit
+        # Evenly spaced rows are a slice, which copies nothing.
+        self._rows = [
+            slice(c.rows[0], c.rows[-1] + 1, steps[0])
+            if len(steps) == 1 and steps[0] > 0
+            else c.rows
+            for c in channels
+            for steps in [np.unique(np.diff(c.rows))]
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            f"{'Noise' if c.label is None else f'Noise of {c.label!r}'}: sd {c.sd:.2g}, {c.correlation}."
+            for c in self.channels
+        )
+
+    @property
+    def quadratic(self) -> bool:
+        return self.base.quadratic
+
+    def penalty(self, scaled: Array) -> Array:
+        return self.base.penalty(scaled)
+
+    def scaled(self, residuals: Array) -> Array:
+        white = self.base.scaled(residuals).reshape(-1, residuals.shape[-1])
+        for channel, rows in zip(self.channels, self._rows, strict=True):
+            white[:, rows] = channel.correlation.whiten(white[:, rows]) * (self.unit / channel.sd)
+        return white.reshape(residuals.shape)

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_matches, cdf_bound, cdf_gap, linear
+
+import gibbspde as gp
+
+DESIGN, DATA = np.array([[1.0, 1, 0, 1], [0, 1, 2, -1], [1, 0, 1, 3]]), np.array([2.0, 1, 5])
+COVARIANCE = np.array([[1, 0, 0], [0, 2, -1.2], [0, -1.2, 1]])
+METHODS = {
+    "pooled": None,
+    "paper": gp.Method.paper(moves=60),
+    "exact": gp.Method(surrogate=None),
+    "emulator": gp.Method.emulator(),
+}
+
+
+def mixed(fixed=2.0, covariance=COVARIANCE[1:, 1:]):
+    prior = {"a": stats.Normal(), "d": fixed, ("b", "c"): stats.multivariate_normal(cov=covariance)}
+    return gp.Problem(linear(DESIGN, [stats.norm()] * 4, DATA).model, prior, DATA)
+
+
+def answer(covariance=COVARIANCE):
+    design, left = DESIGN[:, [0, 2, 3]], DATA - 2 * DESIGN[:, 1]
+    spread = design @ covariance @ design.T + np.eye(3)
+    gain = covariance @ design.T @ np.linalg.inv(spread)
+    sds = np.sqrt(np.diag(covariance - gain @ design @ covariance))
+    log_evidence = stats.multivariate_normal(cov=spread).logpdf(left) + 1.5 * np.log(2 * np.pi)
+    return list(map(stats.norm, gain @ left, sds)), log_evidence
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_new_joint_and_fixed_priors_work_with_every_method(name):
+    posterior = gp.sample(mixed(), 0.5, method=METHODS[name])
+    assert posterior.names == ("a", "d", "b", "c") and (posterior["d"] == 2).all()
+    marginals, log_evidence = answer()
+    for parameter, marginal in zip("abc", marginals, strict=True):
+        assert cdf_gap(posterior[parameter], marginal) < cdf_bound(1000, 3)
+    assert abs(posterior.log_evidence - log_evidence) < 4 * posterior.log_evidence_error + 0.05
+    independent = answer(np.diag(COVARIANCE.diagonal()))[0]
+    assert max(map(cdf_gap, (posterior[p] for p in "abc"), independent)) > cdf_bound(1000, 3)
+    assert gp.audit(mixed(), posterior).passed
+
+
+def test_they_work_in_files_plots_and_chains(tmp_path):
+    path = tmp_path / "run.nc"
+    first, again = (gp.sample(mixed(), 0.5, 200, None, checkpoint=path) for _ in range(2))
+    np.testing.assert_array_equal(first.samples, again.samples)
+    for other, cause in (mixed(fixed=3.0), "fixed"), (mixed(covariance=np.diag([2, 1])), "prior"):
+        with pytest.raises(ValueError, match=f"differs in: .*{cause}"):
+            gp.sample(other, 0.5, 200, first.seed, checkpoint=path)
+    first.save(tmp_path / "posterior.nc")
+    loaded = gp.Posterior.load(tmp_path / "posterior.nc")
+    assert "fixed" in loaded.summary() and len(gp.plots.corner(loaded, [0, 2, 0, 0]).axes) == 6
+    assert (gp.reference.random_walk(mixed(), 0.5, 0.5, samples=50).samples[:, 1] == 2).all()
+    assert gp.select_weight(mixed(), 1.0, points=3, particles=200).weight > 0
+    with pytest.raises(KeyError, match="'a', 'd'"):
+        loaded["k"]
+
+
+def test_a_transformed_variable_keeps_its_bounds():
+    problem = linear([[1.0]], [stats.truncate(2 * stats.Normal(), lb=0)], [0.0])
+    assert_matches(gp.sample(problem, 3 / 8), [stats.halfnorm()], np.log(0.5))
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        ({"a": 1.0}, "nothing to infer"),
+        ({"a": np.nan, "b": stats.norm()}, "finite"),
+        ({"a": stats.Binomial(n=3, p=0.5)}, "discrete"),
+        ({"a": stats.Normal}, "frozen"),
+        ({"a": stats.multivariate_normal([0, 0])}, "tuple of names"),
+        ({("a", "b"): stats.multivariate_normal([0, 0, 0])}, "of 2 variables"),
+        ({("a", "b"): stats.dirichlet([1, 1])}, "of 2 variables"),
+        ({("a", "b"): stats.multinomial(3, [0.5, 0.5])}, "of 2 variables"),
+        ({("a", "b"): stats.multivariate_normal([0, 0]), "a": stats.norm()}, "twice"),
+    ],
+)
+def test_a_prior_that_cannot_be_sampled_is_refused(prior, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        gp.Problem(gp.BlackBoxModel(np.asarray), prior, [0.0])
+
+
+@pytest.mark.parametrize("seed", [None, np.random.default_rng(5)])
+def test_the_result_says_how_to_repeat_any_seed(seed):
+    first, second = (gp.sample(mixed(), 0.5, 100, seed) for _ in range(2))
+    assert first.seed != second.seed
+    np.testing.assert_array_equal(gp.sample(mixed(), 0.5, 100, first.seed).samples, first.samples)
