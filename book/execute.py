@@ -40,6 +40,8 @@ class Run:
     notebook: Notebook
     parameters: dict[str, Any]
     needs: list[str]
+    title: str = ""  # replaces the notebook's heading
+    seconds: float = 10  # a rough cost, for the time left
 
 
 def read_runs(path: Path, notebooks: Path) -> dict[str, Run]:
@@ -70,15 +72,22 @@ def read_runs(path: Path, notebooks: Path) -> dict[str, Run]:
 def _read_run(name: Any, entry: Any, names: list[str], notebooks: Path) -> Run:
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):
         raise RunError("a name must be text made of letters, digits and _ . + -")
-    if not isinstance(entry, dict) or set(entry) - {"parameters", "needs"} != {"notebook"}:
-        raise RunError("expected `notebook`, and at most `parameters` and `needs` beside it")
+    if not isinstance(entry, dict) or set(entry) - {"parameters", "needs", "title", "seconds"} != {
+        "notebook"
+    }:
+        raise RunError(
+            "expected `notebook`, and at most `parameters`, `needs`, `title` and `seconds`"
+        )
+    title, seconds = entry.get("title", ""), entry.get("seconds", 10)
+    if not isinstance(title, str) or not isinstance(seconds, int | float) or not seconds > 0:
+        raise RunError("`title` must be text and `seconds` a positive number")
     parameters, needs = entry.get("parameters") or {}, entry.get("needs") or []
     if not isinstance(parameters, dict) or not isinstance(needs, list):
         raise RunError("`parameters` must be a mapping and `needs` a list")
     if unknown := [need for need in needs if need not in names]:
         raise RunError(f"needs {unknown[0]!r}, which is not listed")
     notebook = Notebook.read(notebooks, entry["notebook"])
-    return Run(name, notebook, notebook.checked(parameters), needs)
+    return Run(name, notebook, notebook.checked(parameters), needs, title, seconds)
 
 
 def needs_first(runs: dict[str, Run]) -> list[str]:
@@ -121,7 +130,7 @@ class Results:
         inputs = [path for name, path in paths.items() if name.endswith("_file")]
         inputs += [self.root / "src" / "gibbspde", self.root / "constraints.txt"]
         inputs += [self.folder / need for need in sorted(run.needs)]
-        state = [run.notebook.text, run.parameters, [digest(path) for path in inputs]]
+        state = [run.notebook.text, run.title, run.parameters, [digest(path) for path in inputs]]
         return hashlib.sha256(json.dumps(state, sort_keys=True).encode()).hexdigest()
 
     def outdated(self, runs: dict[str, Run]) -> list[Run]:
@@ -165,6 +174,9 @@ class Results:
         fingerprint = self.fingerprint(run)  # taken first: an edit during the run outdates it
         with staging(self.folder) as folder:
             page = run.notebook.execute(run.parameters, folder)
+            if run.title:
+                heading = "# " + re.sub(r"([\\`*_\[\]<>${}])", r"\\\1", " ".join(run.title.split()))
+                page.cells[0].source = re.sub(r"\A# .*", lambda _: heading, page.cells[0].source)
             nbformat.write(page, folder / f"{run.name}.ipynb")
             (folder / STAMP).write_text(fingerprint)
             folder.rename(self.folder / run.name)
@@ -195,7 +207,7 @@ def schedule(runs: Sequence[Run], produce: Callable[[Run], None], jobs: int) -> 
     """Produce the runs in order where their needs allow. A failure stops only its dependents."""
     waiting, unfinished = list(runs), {run.name for run in runs}
     active: dict[Future[None], tuple[str, float]] = {}
-    failed = []
+    failed, spent, costs = [], 0.0, {run.name: run.seconds for run in runs}
     with ThreadPoolExecutor(jobs) as pool:
         try:
             while True:
@@ -216,6 +228,12 @@ def schedule(runs: Sequence[Run], produce: Callable[[Run], None], jobs: int) -> 
                     else:
                         unfinished.remove(name)
                         count = f"{len(runs) - len(unfinished)} of {len(runs)}"
+                        spent += seconds
+                        left = sum(costs[other] for other in unfinished)
+                        left *= spent / (sum(costs.values()) - left)
+                        left -= sum(time.monotonic() - began for _, began in active.values())
+                        if unfinished:
+                            count += f", about {max(1, round(left / jobs / 60))} min left"
                         say(f"  finished  {name} in {seconds:.1f} s ({count})")
         except KeyboardInterrupt:
             failed += [f"{name} was interrupted" for name, _ in active.values()]

@@ -1,6 +1,7 @@
-"""`make reproduce`: compares the runs' metrics with expectations.json, and fails on drift."""
+"""`make reproduce`: fails if the runs drift from expectations.json, or the README from the runs."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -11,6 +12,7 @@ BOOK = Path(__file__).parent
 EXPECTATIONS = BOOK / "expectations.json"
 # For each comparison. Another processor rounds differently, which acts like other seeds.
 FALSE_ALARM = 1e-4
+NUMBER = r"\d+(?:\.\d+)?"
 
 Metric = dict[str, float]
 Results = dict[str, dict[str, Metric]]
@@ -60,17 +62,46 @@ def compare(expectations: Results, results: Results) -> list[tuple[str, str, str
     return rows
 
 
+def stale_headlines(readme: str, headlines: dict[str, float]) -> list[str]:
+    """The phrases that the README lacks, with numbers that are within their slack."""
+    stale, text = [], " ".join(readme.split())
+    for phrase, slack in headlines.items():
+        found = re.search(f"({NUMBER})".join(map(re.escape, re.split(NUMBER, phrase))), text)
+        pairs = zip(re.findall(NUMBER, phrase), found.groups() if found else (), strict=False)
+        if not found or any(abs(float(a) - float(b)) > slack for a, b in pairs):
+            stale.append(phrase)
+    return stale
+
+
+def unmatched_figures(page: str) -> set[str]:
+    """The numbers of the figures that no text refers to, and of references to no figure."""
+    captioned = set(re.findall(r"<b>Figure (\d+)\.</b>", page))
+    references = re.findall(r"(?<!<b>)Figures? (\d+(?:(?:,| and) \d+\b)*)", page)
+    return captioned ^ set(re.findall(r"\d+", " ".join(references)))
+
+
 def main(arguments: list[str]) -> int:
     files = sorted(BOOK.glob("runs/[!.]*/metrics.json"))
-    results = {
-        path.parent.name: json.loads(path.read_text(encoding="utf-8"))["metrics"] for path in files
-    }
+    runs = {path.parent.name: json.loads(path.read_text(encoding="utf-8")) for path in files}
+    results = {name: run["metrics"] for name, run in runs.items()}
     if arguments == ["--update"]:
         pool_errors(results)
         text = json.dumps({run: metrics for run, metrics in results.items() if metrics})
         rounded = json.loads(text, parse_float=lambda digits: float(f"{float(digits):.6g}"))
         EXPECTATIONS.write_text(json.dumps(rounded, indent=1) + "\n")
     rows = compare(json.loads(EXPECTATIONS.read_text()), results)
+    readme = (BOOK.parent / "README.md").read_text(encoding="utf-8")
+    for name, run in runs.items():
+        for phrase in (headlines := run["values"].get("headlines", {})):
+            status = (
+                f"STALE: should say {phrase!r}"
+                if phrase in stale_headlines(readme, headlines)
+                else "ok"
+            )
+            rows.append((name, "a headline of the README", "", "", status))
+        page = (BOOK / "runs" / name / f"{name}.ipynb").read_text(encoding="utf-8")
+        if unmatched := unmatched_figures(page):
+            rows.append((name, "figures", "named in the text", f"not {sorted(unmatched)}", "STALE"))
     table = [("run", "metric", "expected", "found", ""), *rows]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for row in table:

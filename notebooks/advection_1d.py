@@ -10,6 +10,17 @@
 # with $b = 2\xi_1 - 0.5$ on the left half and $b = 2\xi_2 - 0.2$ on the right. Both parameters
 # have a uniform prior on $[0, 1]$. The loss is the sum of squares and the usual weight is the
 # Gaussian one, so this Gibbs posterior is also a Bayesian posterior.
+#
+# ## The model
+#
+# Multiply by a test function $v$ that vanishes at the ends, and integrate by parts:
+#
+# $$
+# 0.1\int_0^1 u'v' \;+\; b_1\int_0^{1/2} u'v \;+\; b_2\int_{1/2}^1 u'v \;=\; \int_0^1 v .
+# $$
+#
+# Each integral is a fixed matrix or vector, and the parameters only scale them. These lines of
+# `gp.examples.advection_1d` assemble it on linear elements.
 
 # %% tags=["parameters", "hide-input"]
 particles: int = 100  # for the paper's method; the default method has 1000
@@ -28,6 +39,12 @@ from gibbspde.study import cases, experiment, figures, report
 
 parameters = report.parameters_of(globals())
 figures.use_style()
+report.source(gp.examples.advection_1d, "@BilinearForm", "prior =")
+
+# %% [markdown]
+# ## The run
+#
+# `set_up` puts the book's data into that model. `repeat` calls `gp.sample` and `gp.audit` for each seed.
 
 # %%
 problem, known = experiment.set_up("advection_1d", data_file, data_seed, weight, cells)
@@ -38,6 +55,9 @@ paper.first
 
 # %% [markdown]
 # ## Against the reference chain
+#
+# If the sampler is right, its CDFs in Figure 1 follow the grey ones of a Markov chain on the full model,
+# up to the steps that 100 particles make. The data fix $\xi_1$ closely, and leave $\xi_2$ wide.
 
 # %% tags=["remove-input"]
 chain = experiment.reference_chain(problem, chain_file, seed)
@@ -51,27 +71,42 @@ report.show(
     figures.cdfs(paper.first.names, samples, problem.truth),
     f"Marginal posteriors. Over {repeats} seeds, the largest gap between the paper's method and "
     f"the chain is {report.spread(to_chain)}.",
+    paper="2",
 )
 
 # %% [markdown]
 # ## Stage by stage
+#
+# Read Figure 2 downwards. The particles start on the whole square and gather on a narrow band. The first
+# atoms cover the square, and later ones are added only near that band.
 
 # %% tags=["remove-input"]
 report.show(
     figures.stages_in_the_plane(problem, paper.first, chain),
     "A row for each stage: its particles, the atoms that its surrogate had, and its CDFs.",
+    paper="3 to 6",
 )
 
 # %% [markdown]
 # ## What it costs
+#
+# The curves in Figure 3 flatten, because a surrogate that serves the prior nearly serves the posterior.
 
 # %% tags=["remove-input"]
 early = paper.values["first atoms"] / paper.values["factorisations"]
 report.show(
     figures.cumulative_solves(paper.posteriors),
     f"Full solves of the paper's method. The first stage takes {report.spread(100 * early)} % of them.",
+    paper="7",
 )
 experiment.compare(paper, default)
+
+# %% [markdown]
+# ## What we learn
+#
+# The paper's method finds this posterior with far fewer solves than the 6000 of its chain. It spends most of
+# them on the prior, where accuracy matters least. The default tolerates a rough surrogate there, and
+# that is where its saving comes from.
 
 # %% tags=["remove-cell"]
 paper.first.save("paper.nc")

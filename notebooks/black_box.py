@@ -9,14 +9,15 @@
 #
 # on the unit interval with closed ends. From its density at $t = 1$ we want the diffusivity $D$ and
 # the growth rate $r$. The equation is nonlinear and depends on time, so no reduced basis applies.
-# Any function from parameters to readings runs through the same sampler.
+# Any function from parameters to readings runs through the same sampler, and
+# [the emulator](../emulator/emulator.ipynb) keeps its calls few.
 
-# %% tags=["parameters", "hide-input"]
+# %% tags=["parameters"]
 data_file: str = ""  # positions in [0, 1] and final densities; empty is synthetic
 particles: int = 500
 seed: int = 0
 
-# %% tags=["remove-input"]
+# %% tags=["remove-cell"]
 from gibbspde.study import figures, report
 
 parameters = report.parameters_of(globals())
@@ -59,26 +60,23 @@ data = measured.values if measured else density(truth) + noise
 
 prior = {"diffusivity": stats.loguniform(1e-3, 0.3), "rate": stats.gamma(2, scale=3)}
 problem = gp.Problem(gp.BlackBoxModel(density), prior, data, "absolute", sensors=sensors)
-posterior = gp.calibrate_weight(problem, seed=seed, particles=particles).posterior
-posterior
-
-# %% tags=["remove-input"]
-report.show(
-    gp.plots.corner(posterior, truth),
-    "The posterior" + (", with lines at the truth." if truth else "."),
-)
-report.show(gp.plots.predictions(problem, posterior), "The density at t = 1.")
+method = gp.Method.emulator()
+posterior = gp.calibrate_weight(problem, seed=seed, particles=particles, method=method).posterior
+print(posterior, gp.audit(problem, posterior), sep="\n")
+corner, fit = gp.plots.corner(posterior, truth), gp.plots.predictions(problem, posterior)
 
 # %% [markdown]
-# Every evaluation here is a call of the simulator, so there is no surrogate to audit. If a call takes
-# seconds, give the run an executor and a checkpoint; see [long runs](../../long-runs.md).
+# The ridge in Figure 1 is the front's speed, $2\sqrt{Dr}$, which the data know better than either
+# factor. Only the front's width, in Figure 2, tells them apart.
+
+# %% tags=["remove-input"]
+report.show(corner, "The posterior" + (", with lines at the truth." if truth else "."))
+report.show(fit, "The density at t = 1.")
+
+# %% [markdown]
+# Without `method`, every evaluation calls the simulator, some ten thousand times. If a call takes
+# minutes, or can fail or hang, see [long runs](../../long-runs.md).
 
 # %% tags=["remove-cell"]
 posterior.save("posterior.nc")
-metrics = {}
-for name, column in zip(posterior.names, posterior.samples.T, strict=True):
-    # The calibrated weight varies with the particles, so count only a fifth of them.
-    metrics[f"mean of {name}"] = report.estimate(
-        column.mean(), column.std() / np.sqrt(particles / 5)
-    )
-report.record(parameters, metrics)
+report.record(parameters, report.calibrated_means(posterior))

@@ -14,7 +14,7 @@
 # The two agree, for every parameter at once, at $W = \mathrm E[\psi'] / \mathrm E[\psi^2]$. We
 # estimate both means from the residuals, and lower $W$ as Student's t would for the uncertainty of
 # that estimate. The sampler tempers until it passes this weight, so calibration and posterior are
-# one run on one surrogate.
+# one run on one surrogate. Figure 1 shows what any other weight would cover.
 
 # %% tags=["parameters", "hide-input"]
 replicates: int = 16  # for each noise law; each takes a second or two
@@ -57,6 +57,8 @@ report.show(
 #   residuals, in the manner of Tanaka's version of Syring and Martin's method {cite}`tanaka2024`.
 # - Our **calibrated** absolute and Huber losses. The Huber threshold is 1.345 times the
 #   `residual_sd` of the first.
+#
+# A good method lies in the grey band at the top of Figure 2, and far to the left below it.
 
 # %%
 fresh = coverage.study(replicates, first_seed=seed)
@@ -110,12 +112,56 @@ report.say(
     "importance weights, which degenerate with many parameters. On the 2D problem and both materials, "
     f"calibration with its posterior takes {report.spread([r['time'] for r in ratios])} times the time and "
     f"{report.spread([r['factorizations'] for r in ratios])} times the factorisations of one plain run.\n\n"
-    "**Correlated noise is the limit.** No single weight can undo it, and coverage falls to "
+    "No single weight can undo **correlated noise**, and coverage falls to "
     f"{covers(absolute, huber, where=['correlated'])}. The calibration warned of structure in "
     f"{laws['correlated']['warned']:.0%} of those replicates, and in "
     f"{np.mean([laws[law]['warned'] for law in independent]):.0%} of the others.\n\n"
     f"Each run had {long['particles']} particles. All replicates share one reduced basis, whose error at "
     f"the truth is {long['basis_error']:.0e} of the noise's standard deviation."
+)
+
+# %% [markdown]
+# ## Correlated noise
+#
+# `noise="fitted"` changes the loss as well. For each channel it fits a scale and a correlation along the
+# sensors: none, exponential or smoother, with a share that is independent. The penalty then applies to
+# the *whitened* residuals, each less its prediction from the ones before it.
+#
+# A fit absorbs the slow part of the noise, so the residuals understate it. We therefore integrate the
+# parameters out, on the linearised model. The correlation is itself uncertain, so a short Markov chain
+# runs over all plausible ones, and the weight is lowered until the intervals allow for them.
+#
+# The table is from `make bench PARTS=noise`, on the 1D problem with 150 sensors, and for spatial noise on
+# the 2D one. The heavy tails are Student-t(3) shocks, under Huber's loss.
+
+# %% tags=["remove-input"]
+fitted_laws = measured["noise"]["laws"]
+report.table(
+    [f"{measured['noise']['replicates']} replicates", "Fitted (%)", "Not fitted (%)"]
+    + ["Width", "Factorisations", "Emulator's calls"],
+    [
+        [
+            law,
+            *(
+                f"{100 * c:.0f} ± {100 * e:.0f}"
+                for c, e in zip(f["coverage"], f["standard_error"], strict=True)
+            ),
+        ]
+        + [
+            f"× {report.number(f[name], 3 if name == 'widening' else 2)}"
+            for name in ("widening", "solves", "emulator_calls")
+        ]
+        for law, f in fitted_laws.items()
+    ],
+)
+report.say(
+    "The last three columns are with the fit over without it. A series of 100,000 unevenly spaced readings "
+    "takes "
+    + " and ".join(
+        f"{run['seconds']:.0f} s and {run['megabytes']:.0f} MB with the {name}"
+        for name, run in measured["long_series"].items()
+    )
+    + ", under the squared loss."
 )
 
 # %% tags=["remove-cell"]
@@ -125,4 +171,9 @@ for method in absolute, huber:
     error = np.linalg.norm([law["standard_error"][method] for law in found]) / len(found)
     value = np.mean([law["coverage"][method] for law in found])
     metrics[f"coverage, {coverage.METHODS[method]}"] = report.estimate(value, error)
-report.record(parameters, metrics)
+with_fit = [100 * law["coverage"][0] for law in fitted_laws.values()]
+headline = (
+    f"cover {covers(absolute, huber)} under Gaussian, Laplace, Student-t and outlier noise, and "
+    f"{min(with_fit):.0f} to {max(with_fit):.0f} % with a fitted correlation"
+)
+report.record(parameters, metrics, headlines={headline: 0})

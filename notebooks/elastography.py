@@ -2,7 +2,9 @@
 # # One elastography run
 #
 # A square specimen is clamped below and pressed from above. From its noisy vertical displacements
-# we infer Young's modulus in each of its regions.
+# we infer Young's modulus in each of its regions; [the overview](../materials/materials.ipynb) has the
+# equations. In Figure 1 the displacement grows with height, and more slowly where the material is stiff.
+# That change of slope is all that the noisy readings have to show.
 
 # %% tags=["parameters", "hide-input"]
 material: str = "layered"  # or "inclusion"
@@ -34,7 +36,11 @@ problem, known = experiment.set_up(material, data_file, data_seed, weight, cells
 # %% tags=["remove-input"]
 source = "your readings" if data_file else f"{100 * noise:g} % noise"
 report.say(f"This run: the **{material}** material with **{source}**, at W = {problem.weight:.4g}.")
-report.show(fields.displacements(problem), "Only the vertical displacement is measured.")
+report.show(
+    fields.displacements(problem),
+    "Only the vertical displacement is measured.",
+    "14" if material == "layered" else "15",
+)
 
 # %%
 method = gp.Method.paper(
@@ -46,6 +52,9 @@ method = gp.Method.paper(
 paper = experiment.repeat(problem, known, particles, seed, repeats, method)
 default = experiment.repeat(problem, known, 1000, seed, repeats + 2)
 default.first
+
+# %% [markdown]
+# The columns of Figure 2 should agree, up to the scatter of the paper's 100 particles.
 
 # %% tags=["remove-input"]
 moments = {"Paper's method": (paper.values["mean"][0], paper.values["sd"][0])}

@@ -2,7 +2,8 @@
 # # An emcee reference
 #
 # The paper checks its results against a short random-walk chain. We run that protocol where the
-# paper does, and add an ensemble that runs until it spans 50 autocorrelation times.
+# paper does, and add an ensemble that runs until it spans 50 autocorrelation times. All curves in Figure 1
+# should coincide.
 
 # %% tags=["parameters", "hide-input"]
 problem_name: str = "advection_1d"  # or "advection_2d", "layered", "inclusion"

@@ -17,6 +17,8 @@
 # 2. the fewest moves after which the correlation with the start, averaged over the moduli, is at most
 #    a third at all noise levels;
 # 3. the customary ESS threshold of one half.
+#
+# The first two are where the curves of Figure 1 cross the dotted lines.
 
 # %% tags=["parameters", "remove-input"]
 results_file: str = "book/benchmark/results.json"
@@ -66,7 +68,8 @@ report.show(
 # %% [markdown]
 # ## What moves and what stays
 #
-# Each row below changes one guess. In 1D and 2D ours are $\gamma = 0.7$, 20 moves and a threshold of
+# Each row of Figures 2, 3 and 4 changes one guess; a mark far from the thin line is a result that the
+# guess decides. In 1D and 2D ours are $\gamma = 0.7$, 20 moves and a threshold of
 # 0.3. The mesh is given in cells along a side; ours has 500, 32 and 45. "Indicator ×" multiplies the
 # constant of the error indicator. Most rows have no stored reference, so here every distance is to
 # 10,000 particles of the default method.
@@ -154,7 +157,7 @@ report.say(
 # The paper's text sets $u = 0$ on the bottom edge, and does not say how many sensors it has. Its
 # first weight is far above ours, and its first tolerance far below. Both say that its loss varies
 # less over the prior than ours does. That would follow from fewer sensors, or from $u = 0$ on the left
-# edge, where the flow enters.
+# edge, where the flow enters. In Figure 5 those layouts lie nearer to the printed stars.
 
 # %% tags=["remove-input"]
 layouts = {"bottom 9": readings["advection_2d"][guesses.OURS][""]}

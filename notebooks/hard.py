@@ -21,7 +21,7 @@
 #
 # Each target below has an answer from a closed form, quadrature or importance sampling. A run is
 # **right** within a distance of 0.08 and, if the tool gives one, 0.5 in log evidence. Otherwise it has
-# **warned**, or is **silently wrong**.
+# **warned**, or is **silently wrong**. In Figure 1, black is what a user cannot notice.
 
 # %% tags=["parameters", "hide-input"]
 seed: int = 0
@@ -41,18 +41,14 @@ figures.use_style()
 results = json.loads(Path(results_file).read_text())
 ours, targets = results["hard"], hard.KNOWN | hard.UNSEEN
 tools = {"gibbspde": ours, **results["hard_peers"]}
-OUTCOMES = {"right": figures.SKY, "warned": figures.ORANGE, "silently wrong": "black"}
-
-
-def outcome(run):
-    return "right" if run["right"] else "warned" if run["warned"] else "silently wrong"
-
-
+OUTCOMES = dict(zip(hard.OUTCOMES, [figures.SKY, figures.ORANGE, "black"], strict=True))
 figure, row = figures.panels(1, len(tools), 4.8, sharey=True)
 for axes, (tool, runs) in zip(row, tools.items(), strict=True):
     left = np.zeros(len(targets))
     for label, colour in OUTCOMES.items():
-        shares = [100 * np.mean([outcome(run) == label for run in runs[name]]) for name in targets]
+        shares = [
+            100 * np.mean([hard.outcome(run) == label for run in runs[name]]) for name in targets
+        ]
         axes.barh(list(targets), shares, left=left, color=colour, label=label)
         left += shares
     seeds = len(runs["Funnel"])
@@ -68,7 +64,7 @@ report.show(
 
 
 def tally(runs, names):
-    found = [outcome(run) for name in names for run in runs[name]]
+    found = [hard.outcome(run) for name in names for run in runs[name]]
     return " / ".join(str(found.count(label)) for label in OUTCOMES)
 
 
@@ -101,7 +97,7 @@ report.say(
 # steps, a tenth of them long enough to change mode. It has warned if the kept half is shorter than 50
 # autocorrelation times. nautilus runs to an effective size of 2000, and pocoMC with its defaults. A run
 # that raises an error, or is stopped after two minutes of processor time, counts as warned; with more
-# time it may be right.
+# time it may be right. That is so for all of the warnings of nautilus and pocoMC.
 #
 # ## The targets
 

@@ -1,8 +1,9 @@
 # %% [markdown]
 # # Elastography
 #
-# How stiff is each part of a body that we can only press and watch? The specimen obeys plane-stress
-# elasticity with Poisson's ratio 0.3. Each modulus has a beta(1, 3) prior stretched over
+# How stiff is each part of a body that we can only press and watch? Figure 1 shows a square
+# specimen, clamped below and pressed from above, and the two materials that we hide in it. Each modulus
+# has a beta(1, 3) prior stretched over
 # $[0.1, 10]$; the loss is the sum of squares, with the Gaussian weight. This page gathers six runs,
 # each of which has a page of its own with its displacements and its audit.
 
@@ -12,6 +13,7 @@ runs_folder: str = "book/runs"
 # %% tags=["remove-input"]
 import numpy as np
 
+from gibbspde.examples import elastography
 from gibbspde.study import cases, fields, figures, report
 
 parameters = report.parameters_of(globals())
@@ -23,10 +25,37 @@ runs = {
     for material in cases.MATERIALS
 }
 truths = {material.capitalize(): cases.reference(f"{material}_10")["truth"] for material in runs}
-report.show(fields.specimen(truths), "The boundary conditions and the two true materials.")
+report.show(fields.specimen(truths), "The boundary conditions and the two true materials.", "13")
+
+# %% [markdown]
+# ## The model
+#
+# The displacement $u$ is in equilibrium, $\nabla\cdot\sigma = 0$. In plane stress, with the strain
+# $\varepsilon = (\nabla u + \nabla u^\top)/2$ and Poisson's ratio $\nu = 0.3$,
+#
+# $$
+# \sigma = E\,\sigma_1(u), \qquad
+# \sigma_1(u) = \frac{\varepsilon}{1 + \nu} + \frac{\nu\,\mathrm{tr}\,\varepsilon}{1 - \nu^2}\,I .
+# $$
+#
+# Young's modulus is a constant $E_q$ in each region $\Omega_q$. So for every test function $v$ that
+# vanishes along the bottom,
+#
+# $$
+# \sum_q E_q\int_{\Omega_q}\sigma_1(u) : \varepsilon(v) = -\int_{\text{top}} v_2 .
+# $$
+#
+# Each region gives one fixed matrix, and the moduli themselves are the coefficients:
+
+# %% tags=["remove-input"]
+report.source(elastography, "@BilinearForm", "def layered")
+report.source(elastography, "parts = ", "modulus = ")
 
 # %% [markdown]
 # ## The posteriors, by the paper's method
+#
+# Read Figures 2 and 3 from left to right. With more noise the means blur towards the prior's 2.6, and the
+# standard deviations grow. Stiff regions are the least certain, because they hardly deform.
 
 # %% tags=["remove-input"]
 moments = {
@@ -43,10 +72,14 @@ for material, levels in moments.items():
         fields.moment_fields(levels, *tops),
         f"The {material} material, first seed, on the same colour scales as the other. From left to "
         f"right these runs are at distance {gaps} from the reference.",
+        paper="16" if material == "layered" else "17",
     )
 
 # %% [markdown]
 # ## Atoms and accuracy
+#
+# Figure 4 sets the cost beside the distance to the reference. Nine moduli need several times the atoms
+# of five with the paper's cells, and only a few more with the default's pool.
 
 # %% tags=["remove-input"]
 figure, (atoms, distances) = figures.panels(1, 2, 3.2)
@@ -74,7 +107,7 @@ distances.set(
     ylim=(0, None),
 )
 figures.legend_above(figure, 2)
-report.show(figure, "Median and range over the seeds.")
+report.show(figure, "Median and range over the seeds.", "18, on the left")
 
 pooled = {
     (material, method): report.spread([run[method]["distance"] for run in runs[material].values()])
@@ -87,6 +120,13 @@ report.say(
     "That takes a cautious move and many steps of it, which [a pilot](../guesses/guesses.ipynb) chose. "
     f"The default, with ten times the particles, is at {pooled['inclusion', 'default']} for the inclusion."
 )
+
+# %% [markdown]
+# ## What we learn
+#
+# The paper's method recovers both materials, given enough moves. Its proposal treats each modulus on its
+# own, while neighbouring moduli compensate for one another, so each step must be small. The default
+# learns those correlations from the particles.
 
 # %% tags=["remove-cell"]
 report.record(parameters, {})

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Your own PDE: a heated rod
+# # A linear PDE: a heated rod
 #
 # An aluminium rod is heated at one end, and 15 thermocouples read its steady temperature. What are
 # the heat flux $\Phi$ and the convection coefficient $h$? The data and the model are from
@@ -16,21 +16,21 @@
 # Each term is a fixed matrix or vector times a function of the parameters, which is all that an
 # `AffineModel` asks.
 
-# %% tags=["parameters", "hide-input"]
+# %% tags=["parameters"]
 data_file: str = ""  # positions in cm and temperatures in °C; empty is Smith's data
 weight: float = 8.0  # 1 / (2 sd²) for an sd of 0.25 °C
 particles: int = 1000
 seed: int = 0
 
-# %% tags=["remove-input"]
-import warnings
-
+# %% tags=["remove-cell"]
 from gibbspde.study import cases, figures, report
 
 parameters = report.parameters_of(globals())
 figures.use_style()
 
 # %%
+import warnings
+
 import numpy as np
 from scipy import stats
 from skfem import Basis, ElementLineP2, MeshLine
@@ -55,10 +55,7 @@ model = gp.AffineModel(
 prior = {"flux": stats.uniform(-50, 49), "convection": stats.uniform(1e-4, 99e-4)}
 problem = gp.Problem(model, prior, measured.values - ambient, sensors=measured.locations)
 posterior = gp.sample(problem, weight, particles, seed)
-posterior
-
-# %%
-gp.audit(problem, posterior)
+print(posterior, gp.audit(problem, posterior), sep="\n")
 
 # %% tags=["remove-input"]
 metrics, published = {}, None if data_file else [-18.41, 0.00191]
@@ -79,27 +76,31 @@ if published and weight == known["weight"]:
 
 # %% [markdown]
 # ## What to look at first
+#
+# Figure 1 is a narrow ridge: more heat in and more heat lost give nearly the same temperatures. The fit
+# in Figure 2 looks perfect, as fits do, so look at the residuals in Figure 3 for a pattern. Figure 4
+# should show a weight that rises steadily, and moves that are accepted.
 
 # %%
-caption = "The posterior" + (", with lines at the published fit." if published else ".")
-report.show(gp.plots.corner(posterior, published), caption)
+corner, history = gp.plots.corner(posterior), gp.plots.history(posterior)
+fit, residuals = gp.plots.predictions(problem, posterior), gp.plots.residuals(problem, posterior)
 
-# %%
-report.show(gp.plots.predictions(problem, posterior), "°C above ambient; positions in cm.")
-report.show(gp.plots.residuals(problem, posterior), "The residuals, in °C.")
-
-# %%
-report.show(gp.plots.history(posterior), "The stages of the run.")
+# %% tags=["remove-input"]
+report.show(corner, "The posterior.")
+report.show(fit, "°C above ambient; positions in cm.")
+report.show(residuals, "The residuals, in °C.")
+report.show(history, "The stages of the run.")
 
 # %% [markdown]
 # ## If nobody had told us the noise
 #
 # The weight above presumes a standard deviation. Calibration takes it from the residuals instead.
+# Figure 5 shows how the coverage would change with the weight.
 
 # %%
 with warnings.catch_warnings(action="ignore"):  # the result lists them
     calibration = gp.calibrate_weight(problem, seed=seed) if problem.data.size >= 10 else None
-calibration or "Two parameters need ten readings."
+print(calibration or "Two parameters need ten readings.")
 
 # %% tags=["remove-input"]
 if calibration:

@@ -3,16 +3,31 @@ coverage: {notebook: coverage}
 reference_2d:
   notebook: emcee_reference
   parameters: {problem_name: advection_2d, full_model: false}
-inclusion_05: {notebook: elastography, parameters: {material: inclusion, noise: 0.05}}
-inclusion_10: {notebook: elastography, parameters: {material: inclusion, noise: 0.1}}
-inclusion_20: {notebook: elastography, parameters: {material: inclusion, noise: 0.2}}
-reference_1d: {notebook: emcee_reference, parameters: {problem_name: advection_1d, walkers: 16}}
+  title: Chains in 2D
+inclusion_05:
+  notebook: elastography
+  parameters: {material: inclusion, noise: 0.05}
+  title: The inclusion at 5 % noise
+inclusion_10:
+  notebook: elastography
+  parameters: {material: inclusion, noise: 0.1}
+  title: The inclusion at 10 % noise
+inclusion_20:
+  notebook: elastography
+  parameters: {material: inclusion, noise: 0.2}
+  title: The inclusion at 20 % noise
+reference_1d:
+  notebook: emcee_reference
+  parameters: {problem_name: advection_1d, walkers: 16}
+  title: Chains in 1D
 reference_inclusion:
   notebook: emcee_reference
   parameters: {problem_name: inclusion, full_model: false, random_walk: false}
+  title: Chains for the inclusion
 reference_layered:
   notebook: emcee_reference
   parameters: {problem_name: layered, full_model: false, random_walk: false}
+  title: Chains for the layers
 theory: {notebook: theory}
 hard: {notebook: hard}
 audit: {notebook: audit}
@@ -25,9 +40,18 @@ advection_1d:
   notebook: advection_1d
   parameters: {chain_file: book/runs/reference_1d/chain.npy}
   needs: [reference_1d]
-layered_05: {notebook: elastography, parameters: {material: layered, noise: 0.05}}
-layered_10: {notebook: elastography, parameters: {material: layered, noise: 0.1}}
-layered_20: {notebook: elastography, parameters: {material: layered, noise: 0.2}}
+layered_05:
+  notebook: elastography
+  parameters: {material: layered, noise: 0.05}
+  title: The layers at 5 % noise
+layered_10:
+  notebook: elastography
+  parameters: {material: layered, noise: 0.1}
+  title: The layers at 10 % noise
+layered_20:
+  notebook: elastography
+  parameters: {material: layered, noise: 0.2}
+  title: The layers at 20 % noise
 black_box: {notebook: black_box}
 rod: {notebook: rod}
 surrogate: {notebook: surrogate}
@@ -40,3 +64,9 @@ materials:
 verdict:
   notebook: verdict
   needs: [advection_1d, advection_2d, theory, materials]
+first: {notebook: first}
+pumping: {notebook: pumping}
+streambed: {notebook: streambed}
+girder: {notebook: girder}
+emulator: {notebook: emulator}
+membrane: {notebook: membrane}

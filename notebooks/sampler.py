@@ -1,8 +1,41 @@
 # %% [markdown]
 # # The sampler
 #
-# Sequential Monte Carlo (SMC) carries a population of particles from the prior, at weight 0, to the
-# posterior, at weight $W$. Each stage does four things:
+# Draws from the prior almost never land in a sharp posterior. But the posterior at a slightly larger
+# weight always overlaps the one before it. Figure 1 shows this **tempering path** for one parameter: from
+# the flat prior at $W = 0$, each curve is narrow enough to make progress and wide enough to be reached.
+
+# %% tags=["parameters", "hide-input"]
+seed: int = 0
+
+# %% tags=["remove-input"]
+import matplotlib.pyplot as plt
+import numpy as np
+
+import gibbspde as gp
+from gibbspde.study import cases, figures, report
+
+parameters = report.parameters_of(globals())
+figures.use_style()
+problem, known = cases.load("advection_1d")
+runs = {
+    "Paper's method": gp.sample(problem, 16.7, 100, seed, method=gp.Method.paper(tolerance=1e-3)),
+    "Default": gp.sample(problem, 16.7, 1000, seed),
+}
+ticks = (np.arange(200) + 0.5) / 200
+losses = np.array([[problem.loss_at([a, b]) for b in ticks[5::10]] for a in ticks])
+figure, axes = figures.panels(1, 1, 3, 6.4)
+path = [0, *(stage.weight for stage in runs["Default"].stages)]
+for weight, colour in zip(path, plt.cm.viridis(np.linspace(0.85, 0, len(path))), strict=True):
+    density = np.exp(-weight * losses).mean(axis=1)
+    axes.plot(ticks, density / density.mean(), color=colour, label=f"W = {weight:.3g}")
+axes.set(xlabel=figures.symbol("xi1"), ylabel="density", xlim=(0, 1))
+axes.legend()
+report.show(figure, "The 1D problem's first marginal, at the weights that one run chose.")
+
+# %% [markdown]
+# Sequential Monte Carlo (SMC) carries a population of particles along that path. Each stage does four
+# things:
 #
 # 1. **Refine** the surrogate where the particles are.
 # 2. **Reweight** the particles by $\exp(-\Delta W\,\bar l)$, with $\Delta W$ small enough that the
@@ -10,24 +43,8 @@
 # 3. **Resample**: copy heavy particles and drop light ones.
 # 4. **Move** each particle by Metropolis–Hastings steps, so that the copies part again.
 #
-# The surrogate only has to be accurate where the particles go, which is less and less of the prior.
-
-# %% tags=["parameters", "hide-input"]
-seed: int = 0
-
-# %% tags=["remove-input"]
-import gibbspde as gp
-from gibbspde.study import cases, figures, report
-
-parameters = report.parameters_of(globals())
-figures.use_style()
-problem, known = cases.load("advection_1d")
-
-# %%
-runs = {
-    "Paper's method": gp.sample(problem, 16.7, 100, seed, method=gp.Method.paper(tolerance=1e-3)),
-    "Default": gp.sample(problem, 16.7, 1000, seed),
-}
+# The surrogate only has to be accurate where the particles go, which in Figure 2 is less and less of the
+# prior.
 
 # %% tags=["remove-input"]
 report.slider(
@@ -51,7 +68,7 @@ report.slider(
 # works in coordinates without bounds or skew, where posteriors are nearly elliptical. If mixing is
 # slow, as with separate modes or curved ridges, it becomes a mixture. Each half of the particles
 # moves by a fit to the other half, since a fit to the very points that it moves would bias the
-# evidence.
+# evidence. With [many parameters](../membrane/membrane.ipynb) the move follows the gradient instead.
 
 # %% tags=["remove-cell"]
 report.record(parameters, {})

@@ -2,7 +2,8 @@
 # # How fast is it?
 #
 # The paper reports no run times. We measure the time to a posterior at equal distance from the
-# reference, with the same full-order solver, data and single thread for every method.
+# reference, with the same full-order solver, data and single thread for every method. The axis
+# of Figure 1 is logarithmic, and further left is faster.
 
 # %% tags=["parameters", "remove-input"]
 results_file: str = "book/benchmark/results.json"
@@ -32,34 +33,49 @@ report.show(
 # %% [markdown]
 # The peers get favourable terms.
 #
-# - **emcee** has 32 walkers, which start at the best of 2000 prior draws. It gets the shortest
-#   length, and the best of three burn-ins, at which its median distance over nine seeds is as small
-#   as the default's. That takes the reference, which no real user has.
+# - **emcee** gets the best of its stretch, differential-evolution and kernel-density moves. Its 32 walkers
+#   (128 for the last) start at the best of 2000 prior draws. It gets the shortest length, and the best of
+#   three burn-ins, at which its median distance over nine seeds is as small as the default's. That takes
+#   the reference, which no real user has.
 # - **pyMOR** builds a greedy basis from the smallest training set, and of the smallest size, that
 #   reach $W\,|l - \bar l| \le 0.1$ on the posterior. The search for those sizes is not charged.
 #   We show emcee calling pyMOR's reduced model, and, much faster, emcee on the extracted matrices with
-#   batched NumPy; the latter also with its differential-evolution (DE) move.
+#   batched NumPy.
 # - **pocoMC** runs with its defaults and is charged for model calls only, not for training its flow.
 # - **The paper's method** has 1000 particles here, as the default has, and the constants of
 #   [its pilot](../guesses/guesses.ipynb).
 
 # %% [markdown]
-# ## Against our targets
-#
-# Ratios of medians; a miss is in bold.
+# ## Where it wins, and where it loses
 
 # %% tags=["remove-input"]
+others = [name for name in peers["inclusion_10"] if name != benchmark.DEFAULT]
+leads = {name: benchmark.lead(peers, name) for name in others}
+leads["The batched one, if its basis is free"] = benchmark.lead(peers, benchmark.ON_BASIS, "online")
 report.table(
-    ["Default method", "Target", *map(benchmark.TITLES.get, peers)], benchmark.targets(results)
+    ["Times as fast as", *map(benchmark.TITLES.get, peers)],
+    [[name, *map(report.number, ratios)] for name, ratios in leads.items()],
+)
+lost = [
+    f'"{name}" on {benchmark.TITLES[case]}'
+    for name, ratios in leads.items()
+    for case, ratio in zip(peers, ratios, strict=True)
+    if ratio < 1
+]
+best = ", ".join(methods[benchmark.ON_BASIS]["move"] for methods in peers.values())
+report.say(
+    (
+        f"**The default loses to** {'; '.join(lost)}. "
+        if lost
+        else "The default wins each of these. "
+    )
+    + "Its nearest peer is a hand-tuned reduced basis under batched emcee, whose best moves were "
+    f"{best}. On meshes this small the default spends most of its time on Python's overhead and on "
+    "checking itself. What it adds is that nobody has to know the basis size, the burn-in or the answer "
+    "in advance."
 )
 
 # %% [markdown]
-# The package's solver is faster than SciPy's default SuperLU; emcee gains from that at every call,
-# and the default only a few times. On meshes this small the default spends most of its time on
-# Python's overhead and on checking itself, so a hand-tuned reduced basis under batched emcee is a
-# strong peer. In 2D, once its basis is built, its DE move is faster than the default. What the default
-# adds there is that nobody has to know the basis size, the burn-in or the answer in advance.
-#
 # ## What each part buys
 #
 # The default on the inclusion at 10 % noise, with one part changed at a time.
@@ -77,8 +93,8 @@ report.table(
 # %% [markdown]
 # ## Finer meshes, more particles
 #
-# Forty times the unknowns add one factorisation, which is also how much seeds differ. On fine meshes
-# most of a run is the full-order solves themselves.
+# The number of factorisations hardly depends on the mesh. On fine meshes most of a run is the full-order
+# solves themselves, which the `fast` extra speeds up; these runs have it.
 
 # %% tags=["remove-input"]
 scaling = results["scaling"]
@@ -105,47 +121,56 @@ for case, by_count in scaling["particles"].items():
     )
 
 # %% [markdown]
-# ## More parameters, and where it stops paying
+# ## Solids, load cases and frequencies
 #
-# We cut the specimen into k × k blocks. The reference is a long run of Hamiltonian Monte Carlo (HMC)
-# with adjoint gradients on the full model. Its own sampling error is part of each distance.
+# The solid is a cube of four elastic layers with unknown moduli.
 
 # %% tags=["remove-input"]
-columns = ["seconds", "factorizations", "basis", "distance", "reference_seconds", "reference_ess"]
-dimensions = results["dimensions"]
+engineering = results["engineering"]
 report.table(
+    ["Unknowns", "Threads", "Factorisations", "Seconds", "Over its own solves", "Peak GB"],
     [
-        "Parameters",
-        "Seconds",
-        "Factorisations",
-        "Basis size",
-        "Distance",
-        "HMC: seconds",
-        "HMC: ESS",
-    ],
-    [
-        [count, *(report.spread(benchmark.column(runs, c)) for c in columns)]
-        for count, runs in dimensions.items()
+        [f"{run['unknowns']:,}", run["threads"], run["factorizations"]]
+        + [
+            report.number(x)
+            for x in (run["seconds"], run["seconds"] / run["solve_seconds"], run["megabytes"] / 1e3)
+        ]
+        for run in engineering["solids"]
     ],
 )
-lead = {
-    count: runs[0]["reference_seconds"]
-    * 1000
-    / runs[0]["reference_ess"]
-    / np.median(benchmark.column(runs, "seconds"))
-    for count, runs in dimensions.items()
-}
+smallest = engineering["solids"][0]
+loads, sweep = (
+    benchmark.column(engineering[name], "factorizations") for name in ("loads", "sweep")
+)
 report.say(
-    "Factorisations stay few, but the reduced systems grow and the moves mix more slowly. Against HMC's "
-    "time for 1000 effective samples, the default is "
-    + ", ".join(
-        f"{report.number(ratio)} times as fast with {count} parameters"
-        for count, ratio in lead.items()
-    )
-    + ". So on this mesh the method stops paying between 25 and 36 parameters, for a user who can "
-    "write the adjoint. Our HMC is a plain one, and a better one would lower that limit; a finer mesh, "
-    "which slows every step of HMC, would raise it."
+    f"One solve of the smallest by SciPy's SuperLU, in symmetric mode, takes {smallest['superlu']:.0f} s. "
+    f"On one thread the whole run takes {smallest['seconds'] / smallest['superlu']:.2f} times as long. Six "
+    f"heaters on a block with four conductivities take {report.spread(loads)} factorisations, and "
+    f"[a girder](../girder/girder.ipynb) at 20 frequencies {report.spread(sweep)}."
 )
+
+# %% [markdown]
+# ## More parameters
+#
+# We cut the specimen into k × k blocks. The reference is Hamiltonian Monte Carlo (HMC) that accepts its
+# paths by the full model, with an effective size over 1000; its own sampling error is part of each
+# distance. The last column is what its gradients would cost on the full model, for 1000 effective samples.
+
+# %% tags=["remove-input"]
+rows, columns = [], ["seconds", "factorizations", "basis", "distance"]
+for count, runs in results["dimensions"].items():
+    chain = results["references"][count]
+    seconds = 1000 / chain["ess"] * chain["gradients"] * runs[0]["solve"]
+    rows.append(
+        [count, *(report.spread(benchmark.column(runs, c)) for c in columns), f"{seconds:.0f}"]
+    )
+report.table(
+    ["Parameters", "Seconds", "Factorisations", "Basis size", "Distance", "HMC: seconds"], rows
+)
+
+# %% [markdown]
+# Factorisations stay few, but the reduced systems grow, and the lead over plain HMC shrinks. With
+# [64 parameters](../membrane/membrane.ipynb) on a small mesh the basis no longer pays at all.
 
 # %% [markdown]
 # ## The comparison in full
@@ -184,9 +209,21 @@ numbers = {
     "paper_solves": np.median(peers["inclusion_10"]["Paper's method"]["factorizations"]),
     **{
         kind: results["workers"]["serial"] / results["workers"][kind]
-        for kind in ("processes", "dask")
+        for kind in ("processes", "dask", "dask_late")
     },
 }
 for name, value in numbers.items():
     glue(name, float(value), display=False)
-report.record(parameters, {})
+medians = [np.median(methods[benchmark.DEFAULT]["factorizations"]) for methods in peers.values()]
+times = [np.median(methods[benchmark.DEFAULT]["seconds"]) for methods in peers.values()]
+full, batched = (
+    " to ".join(f"{float(f'{x:.2g}'):g}" for x in (leads[name].min(), leads[name].max()))
+    for name in (benchmark.EMCEE, benchmark.ON_BASIS)
+)
+headlines = [
+    f"{min(medians):.0f} to {max(medians):.0f} factorisations and {min(times):.1f} to {max(times):.1f} s",
+    f"{full} times as fast as emcee with its best move",
+    f"{batched} times as fast as building",
+    f"with {smallest['unknowns']:,} unknowns takes {smallest['seconds']:.0f} s",
+]
+report.record(parameters, {}, headlines=dict.fromkeys(headlines, 0))

@@ -17,6 +17,8 @@
 #
 # The atoms divide the parameter space into Voronoi cells. A cell's basis holds the solution and its
 # derivatives at the cell's own atom, and the solutions at the $2M$ nearest atoms, for $M$ parameters.
+# In Figure 1, every blue point is solved in the basis of the five filled marks. The cells are small
+# where the solution changes fast.
 
 # %% tags=["parameters", "hide-input"]
 seed: int = 0
@@ -24,6 +26,7 @@ tolerance: float = 0.01
 
 # %% tags=["remove-input"]
 import numpy as np
+from matplotlib.colors import LogNorm
 from scipy.spatial import Voronoi, voronoi_plot_2d
 
 import gibbspde as gp
@@ -59,6 +62,7 @@ report.show(
     figure,
     f"The {len(local.state.atoms)} cells that refinement over 2000 prior samples gives on the 1D problem, at "
     f"tolerance {tolerance:g}. Filled marks are the atoms in the basis of the blue cell.",
+    paper="1",
 )
 
 # %% [markdown]
@@ -69,8 +73,34 @@ report.show(
 #
 # ## The default: one pool, compressed
 #
-# Cells throw information away, since each sees only its neighbours. The default keeps everything.
-#
+# Cells throw information away, since each sees only its neighbours. The default keeps everything,
+# and lets the basis follow the particles. Figure 2 shows its error over the whole prior. The light region,
+# where it is accurate, need only cover the particles of the stage at hand.
+
+# %% tags=["remove-input"]
+ticks = (np.arange(50) + 0.5) / 50
+nodes = np.reshape(np.meshgrid(ticks, ticks), (2, -1)).T
+exact, pooled, frames = (
+    np.array([problem.loss_at(xi) for xi in nodes]),
+    Run(problem, 1000, seed),
+    [],
+)
+for particles in pooled.steps(known["weight"], progress=False):
+    frames.append((particles, pooled.loss.state, np.abs(pooled.loss(nodes) - exact)))
+figure, row = figures.panels(1, 3, 3.2, sharey=True)
+for axes, k in zip(row, (0, len(frames) // 2, -1), strict=True):
+    particles, state, errors = frames[k]
+    style = {"cmap": "Greys", "norm": LogNorm(1e-4, 10), "origin": "lower", "extent": (0, 1, 0, 1)}
+    image = axes.imshow(errors.reshape(50, 50) + 1e-12, **style)
+    axes.plot(*particles.points[::4].T, **figures.PARTICLES | {"ms": 2})
+    axes.plot(*state.atoms.T, **figures.ATOMS | {"mfc": figures.SKY, "clip_on": False})
+    axes.set(title=f"W = {particles.weight:.3g}, {state.size} vectors", xlabel=r"$\xi_1$")
+row[0].set_ylabel(r"$\xi_2$")
+figure.colorbar(image, ax=row, label="error of the loss", shrink=0.8)
+figures.legend_above(figure)
+report.show(figure, "The default's surrogate in its first, a middle and its last stage.")
+
+# %% [markdown]
 # - **One pool.** All solutions and derivatives go into one orthonormal basis. An atom's
 #   factorisation also preconditions a few iterations at five other doubtful particles, the
 #   *probes*, whose solutions join the pool for the price of back-solves.

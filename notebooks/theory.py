@@ -27,6 +27,8 @@ W, rng = known["weight"], np.random.default_rng(seed)
 
 # %% [markdown]
 # ## The error falls as $m^{-1/2}$
+#
+# Four times the particles should halve the distance, which is the dashed line in Figure 1.
 
 # %% tags=["hide-input"]
 # The paper's sampler, on a surrogate so accurate that only the sampling error is left.
@@ -54,7 +56,7 @@ report.show(figure, f"The fitted slope is {fit.slope:.3f} ± {fit.stderr:.3f}.")
 # ## The KL divergence is at most $2We$
 #
 # For each tolerance we solve the full model at every returned particle, which gives $e$ and the
-# divergence between the surrogate's weights and the true ones.
+# divergence between the surrogate's weights and the true ones. In Figure 2 it stays far below the bound.
 
 # %% tags=["hide-input"]
 tolerances = np.geomspace(1e-4, 0.1, 7)
@@ -81,7 +83,9 @@ report.show(
 # ## The inaccurate region, and the indicator
 #
 # The bounds also depend on the posterior mass of the region where $|l - \bar l|$ exceeds the
-# tolerance. We measure it on fixed samples of the final posterior, with each stage's surrogate.
+# tolerance. We measure it on fixed samples of the final posterior, with each stage's surrogate. In
+# Figure 3 that mass falls as the particles arrive; points above the diagonal are errors that the
+# indicator underrates.
 
 # %% tags=["hide-input"]
 tolerance = 1e-3

@@ -11,7 +11,8 @@
 #
 # over a grid from $W_G/50$ to $50\,W_G$, where $W_G = 1/(2\sigma^2)$. It then averages the
 # minimiser with $W_G$, in the proportion $n - 1$ to 10. One observation has no spread, so its
-# sensors serve as the $n$ residuals. We apply the rule to the 2D problem.
+# sensors serve as the $n$ residuals. We apply the rule to the 2D problem. The curves in Figure 1 are
+# nearly flat, so their minima fall almost anywhere.
 
 # %% tags=["parameters", "hide-input"]
 seed: int = 0

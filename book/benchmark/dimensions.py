@@ -1,9 +1,7 @@
-"""More parameters: k × k blocks, against Hamiltonian Monte Carlo on the full model.
+"""More parameters: k × k blocks, and the benchmark of Aristoff and Bangerth."""
 
-The reference shares only the finite-element solver with the package.
-"""
-
-from typing import Any
+import os
+from pathlib import Path
 
 import emcee
 import numpy as np
@@ -11,63 +9,91 @@ from ours import Record, isolated, measure, timed
 from scipy.special import expit, logit
 
 import gibbspde as gp
-from gibbspde.models.system import Coefficients
+from gibbspde.run.sampling import Run
 from gibbspde.study import cases
 
-SEEDS = {4: 3, 5: 2, 6: 1}
-WARM_UP, DRAWS, LEAPS = (100, 200, 60), 1400, 20
+SEEDS = {4: 3, 5: 1, 6: 1}
+CHAINS, WARM_UP, LEAPS, EFFECTIVE, MOST_STEPS = 12, 50, 20, 1000, 5000
 
 
-def hamiltonian_samples(problem: gp.examples.Example) -> np.ndarray:
-    """HMC in logit coordinates with adjoint gradients; the mass matrix comes from the warm-up."""
-    model, rng = problem.model, np.random.default_rng(0)
+def reference(k: int) -> list[Record]:
+    """Hamiltonian Monte Carlo in logit coordinates, until it has 1000 effective draws.
 
-    def potential(z: np.ndarray) -> tuple[float, np.ndarray]:
-        share = expit(z)
-        solution, solver = model.affine.solve(Coefficients(0.1 + 9.9 * share, np.ones(1)))
-        misfit = model.observation @ solution - problem.data
-        adjoint = solver(model.observation.T @ misfit)
-        slope = -2 * problem.weight * np.array([adjoint @ (A @ solution) for A in model.matrices])
-        # The beta(1, 3) prior and the Jacobian together are share · (1 − share)³.
-        value = (
-            problem.weight * misfit @ misfit + (np.logaddexp(0, -z) + 3 * np.logaddexp(0, z)).sum()
-        )
-        return value, slope * 9.9 * share * (1 - share) + 4 * share - 1
+    The full model accepts or rejects each path. A surrogate only steers the paths and gives the mass
+    matrix, which decides the chains' speed and not their answer.
+    """
+    problem, rng = gp.examples.blocks(k), np.random.default_rng(0)
+    guide = Run(problem, 300, 99, gp.Method(tolerance=0.3))
+    guide.temper(problem.weight, progress=False)
+    root, step = np.linalg.cholesky(np.cov(logit((guide.particles.points.T - 0.1) / 9.9))), 0.15
 
-    z = logit((problem.truth - 0.1) / 9.9)
-    root, step = 0.3 * np.eye(len(z)), 0.1
-    value, gradient = potential(z)
-    for phase, length in enumerate([*WARM_UP, DRAWS]):
-        chain = []
-        for _ in range(length):
-            momentum, size = rng.standard_normal(len(z)), step * rng.uniform(0.6, 1.4)
-            energy, trial, trial_gradient = value + momentum @ momentum / 2, z, gradient
-            for _ in range(LEAPS):
-                momentum = momentum - size / 2 * root.T @ trial_gradient
-                trial = trial + size * root @ momentum
-                trial_value, trial_gradient = potential(trial)
-                momentum = momentum - size / 2 * root.T @ trial_gradient
-            chance = np.exp(min(0, energy - trial_value - momentum @ momentum / 2))
-            if rng.random() < chance:
-                z, value, gradient = trial, trial_value, trial_gradient
-            if phase < len(WARM_UP):
-                step *= np.exp(0.1 * (chance - 0.8))
-            chain.append(z)
-        if phase < len(WARM_UP) - 1:
-            covariance = np.cov(np.transpose(chain))
-            root = np.linalg.cholesky(0.95 * covariance + 0.05 * np.diag(np.diag(covariance)))
-    return 0.1 + 9.9 * expit(np.array(chain))
+    # The beta(1, 3) prior and the Jacobian together are share · (1 − share)³.
+    def potential(z: np.ndarray) -> np.ndarray:
+        losses = np.array([problem.loss_at(xi) for xi in 0.1 + 9.9 * expit(z)])
+        return problem.weight * losses + (np.logaddexp(0, -z) + 3 * np.logaddexp(0, z)).sum(axis=1)
+
+    def slopes(z: np.ndarray) -> np.ndarray:
+        share = expit(np.clip(z, -20, 20))
+        by_moduli = problem.weight * guide.loss.gradients(0.1 + 9.9 * share)[1]
+        return (by_moduli * 9.9 * share * (1 - share) + 4 * share - 1) @ root
+
+    z = np.tile(logit((problem.truth - 0.1) / 9.9), (CHAINS, 1))
+    value, chain, effective = potential(z), [], 0.0
+    while effective < EFFECTIVE and len(chain) < MOST_STEPS:
+        momenta, sizes = rng.standard_normal(z.shape), step * rng.uniform(0.5, 1.4, (CHAINS, 1))
+        energy, trial, slope = value + (momenta**2).sum(axis=1) / 2, z, slopes(z)
+        for _ in range(LEAPS):
+            momenta = momenta - sizes / 2 * slope
+            slope = slopes(trial := trial + sizes * momenta @ root.T)
+            momenta = momenta - sizes / 2 * slope
+        new = potential(trial)
+        moved = -rng.exponential(size=CHAINS) < energy - new - (momenta**2).sum(axis=1) / 2
+        z[moved], value[moved] = trial[moved], new[moved]
+        step *= np.exp(0.2 * (moved.mean() - 0.7) * (len(chain) < WARM_UP))
+        chain.append(0.1 + 9.9 * expit(z))
+        if len(chain) % 50 == 0 and len(kept := np.array(chain[WARM_UP:])) >= 200:
+            effective = CHAINS * len(kept) / emcee.autocorr.integrated_time(kept, tol=0).max()
+    record = {"ess": effective, "gradients": CHAINS * len(chain) * LEAPS}
+    return [record | {"percentiles": cases.percentiles(np.vstack(kept)).tolist()}]
 
 
-def with_blocks(k: int) -> list[Record]:
+def references() -> Record:
+    return {k * k: isolated(reference, k)[0] for k in SEEDS}
+
+
+def with_blocks(k: int, percentiles: list[list[float]]) -> list[Record]:
     problem = gp.examples.blocks(k)
-    seconds, samples = timed(hamiltonian_samples, problem)
-    known: dict[str, Any] = {"weight": problem.weight, "percentiles": cases.percentiles(samples)}
-    ess = len(samples) / emcee.autocorr.integrated_time(samples[:, None], tol=0).max()
-    reference = {"reference_ess": ess, "reference_seconds": seconds}
-    reference |= {"reference_solves": LEAPS * (sum(WARM_UP) + DRAWS)}
-    return [measure(problem, known, seed, 1000, None) | reference for seed in range(SEEDS[k])]
+    known = {"weight": problem.weight, "percentiles": percentiles}
+    solve = np.median([timed(problem.model.predict, problem.truth)[0] for _ in range(21)])
+    return [measure(problem, known, s, 1000, None) | {"solve": solve} for s in range(SEEDS[k])]
 
 
-def compare() -> Record:
-    return {k * k: isolated(with_blocks, k) for k in SEEDS}
+def compare(known: Record) -> Record:
+    return {k * k: isolated(with_blocks, k, known[str(k * k)]["percentiles"]) for k in SEEDS}
+
+
+def membrane() -> Record | None:
+    """ARISTOFF_BANGERTH names a folder with the benchmark's data, test vectors and published means."""
+    if "ARISTOFF_BANGERTH" not in os.environ:
+        print("  skipped: set ARISTOFF_BANGERTH to the folder of the benchmark's files")
+        return None
+    folder = Path(os.environ["ARISTOFF_BANGERTH"])
+    problem = gp.examples.aristoff_bangerth(np.loadtxt(folder / "z_hat.txt"))
+    published = np.genfromtxt(folder / "posterior_means.csv", delimiter=",", names=True)["mean"]
+    solver_errors = [
+        problem.model.predict(np.loadtxt(folder / f"input.{k}.txt"))
+        - np.loadtxt(folder / f"output.{k}.z.txt")
+        for k in (3, 8)
+    ]
+    seconds, found = timed(gp.sample, problem, problem.weight, 500, progress=False)
+    means = found.samples.mean(axis=0)
+    return {
+        "seconds": seconds,
+        "factorizations": found.cost.factorizations,
+        "warnings": list(found.warnings),
+        "solver_error": np.abs(solver_errors).max(),
+        "data_error": np.abs(gp.examples.aristoff_bangerth().data - problem.data).max(),
+        "means": means.tolist(),
+        "log_sds": np.log(found.samples).std(axis=0).tolist(),
+        "errors": np.sort(np.abs(means / published - 1)).tolist(),
+    }

@@ -49,7 +49,7 @@ def solve_times(problem: gp.examples.Example) -> Record:
     """Median seconds for one full solve: by the package's solver, and by SciPy's default SuperLU."""
     model = problem.model
     at = model.affine.coefficients(problem.truth[None])[0]
-    matrix, load = model.affine.operator.assemble(at.a).tocsc(), at.b @ model.loads
+    matrix, load = model.affine.operator.assemble(at.a).matrix.tocsc(), at.b @ model.loads
     return {
         "solve": np.median([timed(model.predict, problem.truth)[0] for _ in range(21)]),
         "superlu": np.median([timed(lambda: splu(matrix).solve(load))[0] for _ in range(9)]),
@@ -64,7 +64,7 @@ def measure(problem: gp.Problem, known: Record, seed: int, particles: int, metho
         seconds, posterior = timed(
             gp.sample, problem, known["weight"], particles, seed, method=method, progress=False
         )
-    record = {
+    record: Record = {
         "seconds": seconds,
         "factorizations": posterior.cost.factorizations,
         "back_solves": posterior.cost.back_solves,
@@ -74,6 +74,7 @@ def measure(problem: gp.Problem, known: Record, seed: int, particles: int, metho
     }
     if "percentiles" in known:
         record["distance"] = cases.distance(posterior.samples, known["percentiles"])
+    if "percentiles" in known or "audited" in known:
         record["error"] = gp.audit(problem, posterior, tolerance=1e9).max_weighted_error
     if "log_evidence" in known:
         record["evidence_error"] = posterior.log_evidence - known["log_evidence"]
@@ -103,9 +104,8 @@ def ablation() -> Record:
     }
 
 
-def on_mesh(case: str, cells: int) -> list[Record]:
-    """One run, and the part of its time that went into factorising and back-solving."""
-    problem, known = cases.load(case, cells=cells)
+def solve_clock() -> list[float]:
+    """A list that from now on gains the seconds of each factorisation and back-solve."""
     spent, factorize = [], MatrixSum.factorize
 
     def clocked(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -115,9 +115,14 @@ def on_mesh(case: str, cells: int) -> list[Record]:
 
     def clocked_factorize(operator: MatrixSum, coefficients: np.ndarray) -> Solver:
         solver = clocked(factorize, operator, coefficients)
-        return lambda load: clocked(solver, load)
+        return lambda *arguments: clocked(solver, *arguments)
 
     MatrixSum.factorize = clocked_factorize
+    return spent
+
+
+def on_mesh(case: str, cells: int) -> list[Record]:
+    (problem, known), spent = cases.load(case, cells=cells), solve_clock()
     record = measure(problem, {"weight": known["weight"]}, 0, 1000, None)
     return [record | {"unknowns": problem.model.loads.shape[1], "solve_seconds": sum(spent)}]
 

@@ -17,7 +17,7 @@ from gibbspde.study import cases
 CASES = ("advection_2d", "layered_10", "inclusion_10")
 SEEDS, WALKERS, SCREENED, EFFECTIVE = 9, 32, 2000, 1000
 MOST_STEPS, BURN_IN_SHARES = 20_000, (0.15, 0.3, 0.5)
-ERROR_BOUND = 0.1
+ERROR_BOUND, OTHER_MOVES = 0.1, ("StretchMove", "KDEMove")
 TRAINING_SIZES = (10, 25, 50, 100, 200, 400)
 
 
@@ -118,7 +118,8 @@ class Ensemble:
         # Walkers drawn blindly from the prior get stuck far out, so they start at its best draws.
         draws = problem.prior.draw(SCREENED, np.random.default_rng(seed))
         self.seconds, densities = timed(self.log_density, draws)
-        start, moves = draws[np.argsort(-densities)[:WALKERS]], getattr(emcee.moves, move)()
+        walkers = WALKERS * (4 if move == "KDEMove" else 1)  # a density estimate needs many
+        start, moves = draws[np.argsort(-densities)[:walkers]], getattr(emcee.moves, move)()
         self.sampler = emcee.EnsembleSampler(
             *start.shape, self.log_density, moves=moves, vectorize=True
         )
@@ -144,12 +145,21 @@ class Ensemble:
         return cases.distance(kept, known["percentiles"])
 
 
-def emcee_runs(case: str, reduced: ReducedModel, move: str, goal: float) -> list[Record]:
-    """The shortest length, with the best burn-in, at which the median distance is at most `goal`."""
+def emcee_runs(
+    case: str, reduced: ReducedModel, move: str, goal: float, patience: float = np.inf
+) -> list[Record]:
+    """The shortest length, with the best burn-in, at which the median distance is at most `goal`.
+
+    A move that has not got there after `patience` seconds a run is given up.
+    """
     problem, known = cases.load(case)
     ensembles = [Ensemble(problem, reduced, move, seed) for seed in range(SEEDS)]
-    distances = [1.0]
-    while np.median(distances) > goal and ensembles[0].sampler.iteration < MOST_STEPS:
+    distances, first = [1.0], ensembles[0]
+    while (
+        np.median(distances) > goal
+        and first.sampler.iteration < MOST_STEPS
+        and first.seconds < patience
+    ):
         for ensemble in ensembles:
             ensemble.advance()
         distances = min(
@@ -158,6 +168,7 @@ def emcee_runs(case: str, reduced: ReducedModel, move: str, goal: float) -> list
         )
     return [
         {"seconds": ensemble.seconds, "calls": ensemble.calls, "distance": distance}
+        | {"reached": bool(np.median(distances) <= goal)}
         for ensemble, distance in zip(ensembles, distances, strict=True)
     ]
 
@@ -191,13 +202,19 @@ def compare() -> Record:
         reduced = basis.pop("reduced")
         default = isolated(runs, case, SEEDS)
         goal = float(np.median([run["distance"] for run in default]))
+        differential = isolated(emcee_runs, case, reduced, "DEMove", goal)
+        # A move that needs twice as long as another is not the best.
+        patience = 2 * np.median([run["seconds"] for run in differential])
         results[case] = {
             "greedy": basis,
-            "stretch": isolated(emcee_runs, case, reduced, "StretchMove", goal),
             "default": default,
-            "differential": isolated(emcee_runs, case, reduced, "DEMove", goal),
+            "moves": {"DEMove": differential}
+            | {
+                move: isolated(emcee_runs, case, reduced, move, goal, patience)
+                for move in OTHER_MOVES
+            },
             "plain_smc": isolated(plain_smc, case, reduced),
-            "paper": isolated(runs, case, 2, cases.paper_method(case)),
+            "paper": isolated(runs, case, 1, cases.paper_method(case)),
         }
     return results
 

@@ -16,7 +16,9 @@ os.environ.update(
 
 import dimensions
 import emulators
+import engineering
 import hard_targets
+import noise_laws
 import ours
 import peers
 
@@ -30,7 +32,12 @@ PARTS: dict[str, Callable[[], Any]] = {
     "scaling": ours.scaling,
     "calibration": ours.calibration,
     "workers": ours.workers,
-    "dimensions": dimensions.compare,
+    "references": dimensions.references,
+    "dimensions": lambda: dimensions.compare(json.loads(RESULTS.read_text())["references"]),
+    "membrane": dimensions.membrane,
+    "engineering": engineering.compare,
+    "long_series": noise_laws.lengths,
+    "noise": noise_laws.study,
     "hard": hard_targets.default,
     "hard_peers": hard_targets.peers,
     "hard_emulator": hard_targets.emulator,
@@ -71,4 +78,5 @@ if __name__ == "__main__":
         sys.exit(f"error: unknown parts {sorted(unknown)}; choose from {list(PARTS)}")
     for part in chosen:
         print(f"Measuring {part}", flush=True)
-        record(part, PARTS[part]())
+        if (value := PARTS[part]()) is not None:
+            record(part, value)

@@ -33,6 +33,14 @@ class ScaledLoss:
     def scaled(self, residuals: Array) -> Array:
         return residuals / self.scale
 
+    def slopes(self, residuals: Array) -> Array:
+        """Of the loss by each residual."""
+        scaled = residuals / self.scale
+        if self.quadratic:
+            return 2 * scaled / self.scale
+        step = 1e-6 * np.abs(scaled) + 1e-100
+        return (self.penalty(scaled + step) - self.penalty(scaled - step)) / (2 * step * self.scale)
+
     def penalty(self, scaled: Array) -> Array:
         raise NotImplementedError
 

@@ -36,7 +36,8 @@ class Method:
             for the increment.
         resampling: "systematic" or "multinomial".
         correlation: γ of the paper's per-coordinate move; None is the adaptive move.
-        moves: Metropolis–Hastings steps a stage; None follows the measured mixing.
+        moves: Metropolis–Hastings steps a stage; None follows the measured mixing, and from 20
+            parameters on takes Hamiltonian steps if the model is affine.
         rerun: temper anew from the prior when the surrogate changes, instead of reweighting.
 
     >>> Method(surrogate=None).moves is None, Method.paper(tolerance=1e-3).moves

@@ -83,3 +83,15 @@ def test_verdicts_follow_the_runs(ours, other, verdict):
     claim = next(claims.judge(claims.advection_1d, runs(ours), {("ESS", "0.1"): runs(other)}))
     assert claim.verdict == verdict
     assert claim.elsewhere.startswith(f"{min(ours, other)} to {max(ours, other)}")
+
+
+def test_a_stale_number_in_the_readme_is_noticed():
+    readme = "It takes 6 to\n  9 solves (0.4 s)."
+    assert reproduce.stale_headlines(readme, {"6 to 9 solves (0.4 s)": 0, "takes 7 to 9": 1}) == []
+    for phrase in "6 to 9 solves (0.5 s)", "6 to 19 solves", "6 to 9 calls":
+        assert reproduce.stale_headlines(readme, {phrase: 0}) == [phrase]
+
+
+def test_a_figure_without_a_reference_is_noticed():
+    page = "Figures 1 and 3 show. <b>Figure 1.</b> <b>Figure 2.</b> the paper's Fig. 7"
+    assert reproduce.unmatched_figures(page) == {"2", "3"}

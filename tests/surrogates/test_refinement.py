@@ -23,7 +23,7 @@ def test_the_default_holds_its_tolerance(name):
 
 def test_a_blind_indicator_is_caught(monkeypatch):
     def blind(self, survey, allowed):
-        return Assessment(0 * survey.residuals, 0 * survey.residuals, survey)
+        return Assessment(0 * survey.losses, 0 * survey.losses, survey)
 
     monkeypatch.setattr(PooledSurrogate, "_assess", blind)
     # A repair would add atoms, and so hide the blindness.

@@ -48,6 +48,7 @@ class Example(Problem):
         basis: Basis,
         free: Array,
         weight: float | None = None,
+        channels: ArrayLike | None = None,
     ) -> None:
         self.noise_sd = positive_number("noise_sd", noise_sd)
         self.weight = weight or 1 / (2 * self.noise_sd**2)
@@ -57,13 +58,14 @@ class Example(Problem):
             self.truth = as_truth(truth, len(prior))
             rng = np.random.default_rng(as_seed(seed))
             data = rng.normal(model.predict(self.truth), self.noise_sd)
-        super().__init__(model, prior, data, loss, sensors=None)
+        super().__init__(model, prior, data, loss, sensors=None, channels=channels)
         self.sensors = sensors
 
     def field(self, xi: ArrayLike) -> Array:
         """The solution at `xi` (M,) on every degree of freedom of `basis`."""
-        values = self.basis.zeros()
-        values[self._free] = self.model.solve(xi)
+        solution = self.model.solve(xi)
+        values = np.zeros((*solution.shape[:-1], self.basis.N), solution.dtype)
+        values[..., self._free] = solution
         return values
 
 

@@ -35,14 +35,22 @@ class Projector:
     def extend(self, pool: Pool, vectors: Array) -> Pool:
         new = new_directions(pool.basis, self.system.operator.separate(vectors))
         basis, columns = np.vstack([pool.basis, new]), np.ascontiguousarray(new.T)
-        sketched = np.array([(self.sketch @ (A @ columns)).T for A in self.system.matrices])
+        blocks = self.system.operator.blocks
+        sketched = np.array([(self.sketch[:, rows] @ (A @ columns[rows])).T for rows, A in blocks])
         reduced = pool.reduced.grown(self.system, basis)
         return Pool(basis, reduced, np.concatenate([pool.sketched, sketched], axis=1))
 
-    def solve(self, pool: Pool, at: Coefficients) -> tuple[Array, Array, Array]:
-        """Coordinates in the pool's basis, readings and residual norms."""
-        coordinates = pool.reduced.solve(at)
+    def solve(self, pool: Pool, at: Coefficients) -> tuple[Array, Array]:
+        """Coordinates (n, S, r) in the pool's basis, and the sizes (n, S) of their residuals."""
+        coordinates = pool.reduced.solve(at := at.swept())
         with np.errstate(all="ignore"):
-            products = np.einsum("nq,qnk->nk", at.a, coordinates @ pool.sketched)
-            residuals = np.linalg.norm(at.b @ self.sketched_loads - products, axis=1)
-            return coordinates, coordinates @ pool.reduced.observation, residuals
+            rows, a = (x.reshape(at.a[..., 0].size, x.shape[2]) for x in (coordinates, at.a))
+            loads = at.b @ self.sketched_loads
+            products = np.einsum("nq,qnk->nk", a, rows @ pool.sketched).reshape(loads.shape)
+            residuals = np.linalg.norm(loads - products, axis=2)
+            if at.a.shape[1] > 1:  # a resonance magnifies the error as it does the solution
+                gains = np.linalg.norm(coordinates, axis=2) / (
+                    np.linalg.norm(loads, axis=2) + 1e-300
+                )
+                residuals *= gains
+        return coordinates, residuals

@@ -86,22 +86,29 @@ class ReducedModel:
         matrices = np.ascontiguousarray(self.matrices[:, :size, :size])
         return ReducedModel(matrices, self.loads[:, :size], self.observation[:size], self.symmetric)
 
+    @property
+    def work(self) -> float:
+        """As that of a `MatrixSum`."""
+        terms, size = self.matrices.shape[:2]
+        return size**2 * (2 * terms + size)
+
     def readings(self, at: Coefficients) -> Array:
         with np.errstate(all="ignore"):
             return self.solve(at) @ self.observation
 
     def solve(self, at: Coefficients) -> Array:
-        """Coordinates (n, r) of the solutions for rows of coefficients; NaN where singular."""
-        a, size = at.a, len(self.observation)
-        solutions = np.full((len(a), size), np.nan)
-        chunk = max(1, ENTRIES_AT_ONCE // max(1, size**2))
-        solvers = [self._by_lu]
-        if self.symmetric and size > LARGEST_ACROSS_BATCH:
+        """Coordinates (..., r) of the solutions for coefficients (..., Q); NaN where singular."""
+        a, size = at.a.reshape(-1, len(self.matrices)), len(self.observation)
+        solutions = np.full((len(a), size), np.nan, at.dtype)
+        # Assembling only a few large matrices at once would wait for the memory.
+        chunk = max(48, ENTRIES_AT_ONCE // max(1, size**2))
+        solvers, hopeful = [self._by_lu], self.symmetric and at.dtype == float
+        if hopeful and size > LARGEST_ACROSS_BATCH:
             solvers.insert(0, self._by_cholesky)
-        elif self.symmetric and len(a) > 2 * size > 0:
+        elif hopeful and len(a) > 2 * size > 0:
             solvers.insert(0, self._by_cholesky_across_batch)
         with np.errstate(all="ignore"):
-            loads = at.b @ self.loads
+            loads = at.b.reshape(-1, len(self.loads)) @ self.loads
             for solver in solvers:
                 unsolved = np.flatnonzero(~np.isfinite(solutions).all(axis=1))
                 for start in range(0, len(unsolved), chunk):
@@ -113,7 +120,7 @@ class ReducedModel:
             products = np.einsum("nq,qnr->nr", np.abs(a[rows]), sizes[rows] @ magnitudes.mT)
             sizes[rows] = products / scales[rows]
         solutions[~is_sound(sizes, loads, scales)] = np.nan
-        return solutions
+        return solutions.reshape(*at.a.shape[:-1], size)
 
     def _by_cholesky(self, a: Array, loads: Array) -> Array:
         solutions = np.empty_like(loads)
@@ -143,7 +150,7 @@ class ReducedModel:
         matrices = np.tensordot(a, self.matrices, 1)
         with suppress(np.linalg.LinAlgError):
             return np.linalg.solve(matrices, loads[..., None])[..., 0]
-        solutions = np.full(loads.shape, np.nan)
+        solutions = np.full_like(loads, np.nan)
         for solution, matrix, load in zip(solutions, matrices, loads, strict=True):
             with suppress(np.linalg.LinAlgError):
                 solution[:] = np.linalg.solve(matrix, load)

@@ -18,11 +18,12 @@ class Visit:
     """A factorisation at the first of the points, and iterations from `guesses` at the others."""
 
     points: Array
-    guesses: Array
+    guesses: Array  # complex if the solutions are
     strict: bool = False
+    settings: tuple[int, ...] = ()  # of a sweep, one for each point
 
     def tobytes(self) -> bytes:
-        head = np.array([self.strict, len(self.points)], dtype=float)
+        head = np.array([self.strict, len(self.points), *self.settings], dtype=float)
         return head.tobytes() + self.points.tobytes() + self.guesses.tobytes()
 
 
@@ -39,7 +40,7 @@ class Snapshot:
         if len(record) == 0:
             return None
         count, dimension = visit.points.shape
-        vectors = record[2:].reshape(dimension + count, -1)
+        vectors = record[2:].view(visit.guesses.dtype).reshape(dimension + count, -1)
         return cls(vectors[dimension:], vectors[:dimension], Cost(*map(int, record[:2])))
 
 
@@ -47,12 +48,13 @@ def take_snapshot(system: AffineSystem, visit: Visit, steps: Array) -> Array:
     """A `Snapshot` as the record that a checkpoint keeps; empty if the model is singular."""
     try:
         with np.errstate(all="ignore"):
-            expansion, solver = system.expand(visit.points[0], steps)
+            settings = visit.settings or (0,) * len(visit.points)
+            expansion, solver = system.expand(visit.points[0], steps, settings[0])
             cost, solutions = Cost(1, len(expansion)), [expansion[0]]
-            coefficients = system.coefficients(visit.points)
+            coefficients = system.coefficients(visit.points).swept()
             for row, guess in enumerate(visit.guesses, start=1):
                 # The atom's factorisation is a good preconditioner at the other particles.
-                at = coefficients[row]
+                at = coefficients[row, settings[row]]
                 matrix, scales = system.operator.assemble(at.a), system.operator.row_scales(at.a)
                 residual = at.b @ system.loads - matrix @ guess
                 correction, spent, converged = improve(
@@ -63,4 +65,5 @@ def take_snapshot(system: AffineSystem, visit: Visit, steps: Array) -> Array:
                 cost += Cost(int(anew), spent + anew)
     except SingularError:
         return np.empty(0)
-    return np.concatenate([[cost.factorizations, cost.back_solves], *expansion[1:], *solutions])
+    vectors = np.concatenate([*expansion[1:], *solutions], dtype=visit.guesses.dtype).view(float)
+    return np.append([cost.factorizations, cost.back_solves * system.cases], vectors)

@@ -10,14 +10,17 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gibbspde.models.linalg import MatrixSum, Solver, is_sound
-from gibbspde.tools.errors import Array, SingularError, call_user_on_batch
+from gibbspde.tools.errors import Array, SingularError
 
 CoefficientFunction = Callable[[Array], ArrayLike]
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The factors of the matrices, (n, Q), and of the loads, (n, P). An index selects points."""
+    """The factors of the matrices, (n, Q), and of the loads, (n, P). An index selects points.
+
+    In a sweep each point has S settings, such as frequencies: (n, S, Q) and (n, S, P).
+    """
 
     a: Array
     b: Array
@@ -25,34 +28,83 @@ class Coefficients:
     def __getitem__(self, rows: Any) -> "Coefficients":
         return Coefficients(self.a[rows], self.b[rows])
 
+    @property
+    def dtype(self) -> Any:
+        return np.result_type(self.a, self.b)
+
+    def swept(self) -> "Coefficients":
+        """With the axis of the settings, even if there is only one."""
+        return self if self.a.ndim == 3 else self[:, None]
+
     def joined(self) -> Array:
-        return np.hstack([self.a, self.b])
+        """A row of real numbers for each point."""
+        both = np.concatenate([self.a, self.b], axis=-1)
+        return (
+            np.ascontiguousarray(both).reshape(len(both), int(np.prod(both.shape[1:]))).view(float)
+        )
 
 
 @dataclass(eq=False)
 class AffineSystem:
-    """(Σ a_q A_q) u = Σ b_p f_p, read as D u."""
+    """(Σ a_q A_q) u = Σ b_p f_p, read as D u. The terms are real, and a vector holds all load cases."""
 
     matrices: tuple[sparse.csr_array, ...]
     loads: Array
     observation: sparse.csr_array
-    matrix_coefficients: CoefficientFunction | None
-    load_coefficients: CoefficientFunction | None
+    matrix_coefficients: CoefficientFunction
+    load_coefficients: CoefficientFunction
+    cases: int = 1
+    paired: bool = False  # the observation's second half is its imaginary part
     completed: Callable[[Array], Array] = np.asarray  # adds the parameters that are held fixed
+    # What the coefficients turned out to be, when a problem first tried them.
+    settings: int = 1
+    real: bool = True
 
     @cached_property
     def operator(self) -> MatrixSum:
-        return MatrixSum(self.matrices)
+        return MatrixSum(self.matrices, self.cases)
+
+    @property
+    def plain(self) -> bool:
+        """Whether the readings are D u for one real solution."""
+        return self.real and self.settings == 1
 
     def coefficients(self, points: Array) -> Coefficients:
         points = self.completed(points)
-        return Coefficients(
-            _evaluate("matrix_coefficients", self.matrix_coefficients, points, len(self.matrices)),
-            _evaluate("load_coefficients", self.load_coefficients, points, len(self.loads)),
+        a, b = (
+            np.asarray(self.matrix_coefficients(points)),
+            np.asarray(self.load_coefficients(points)),
         )
+        if max(a.ndim, b.ndim) == 3:
+            a, b = (c if c.ndim == 3 else c[:, None] for c in (a, b))
+            self.settings = max(a.shape[1], b.shape[1])
+            if {a.shape[1], b.shape[1]} - {1, self.settings}:
+                raise ValueError(f"the coefficients differ in their settings: {a.shape}, {b.shape}")
+            a, b = (np.broadcast_to(c, (len(c), self.settings, c.shape[2])) for c in (a, b))
+            a, b = (a, b) if self.settings > 1 else (a[:, 0], b[:, 0])
+        self.real &= not (self.paired or np.iscomplexobj(a) or np.iscomplexobj(b))
+        return Coefficients(a, b if self.real else b.astype(complex))
+
+    def count_readings(self, points: Array) -> int:
+        self.coefficients(points)
+        return self.as_readings(np.zeros((1, self.settings, self.observation.shape[0]))).size
 
     def observe(self, solutions: Array) -> Array:
         return (self.observation @ solutions.T).T
+
+    def as_readings(self, observed: Array) -> Array:
+        """From (n, S, rows) to (n, D): setting after setting, and real parts before imaginary ones."""
+        if self.paired:
+            observed = np.tensordot([1, 1j], np.split(observed, 2, axis=-1), 1)
+        flat = observed.reshape(len(observed), observed.shape[1] * observed.shape[2])
+        return flat if self.real else np.hstack([flat.real, flat.imag])
+
+    def products(self, vectors: Array) -> Array:
+        """A_q u for each term, (Q, N)."""
+        products = np.zeros((len(self.matrices), len(vectors)), vectors.dtype)
+        for product, (rows, block) in zip(products, self.operator.blocks, strict=True):
+            product[rows] = block @ vectors[rows]
+        return products
 
     def residuals(self, at: Coefficients, solutions: Array) -> Array:
         """f − A u, (n, N), for rows of solutions."""
@@ -61,6 +113,16 @@ class AffineSystem:
             residuals[rows] -= block @ columns[rows] * factors
         return residuals.T
 
+    def chain_rule(self, points: Array, steps: Array, at: Coefficients, by: Coefficients) -> Array:
+        """From slopes `by` the coefficients to slopes by the parameters, (n, M)."""
+        slopes = np.empty_like(points)
+        for j in range(points.shape[1]):
+            moved = points.copy()
+            moved[:, j] += steps[:, j]
+            there = self.coefficients(moved)
+            slopes[:, j] = np.vecdot(there.a - at.a, by.a) + np.vecdot(there.b - at.b, by.b)
+        return slopes / steps
+
     def solve(self, at: Coefficients) -> tuple[Array, Solver]:
         """The solution at one point, and the factorisation that gave it."""
         solver = self.operator.factorize(at.a)
@@ -68,22 +130,23 @@ class AffineSystem:
             load = at.b @ self.loads
             solution = solver(load)
             scales, sizes = self.operator.row_scales(at.a), np.abs(solution)
-            if not is_sound(sizes, load, scales):
-                sizes = abs(self.operator.assemble(at.a)) @ sizes / scales
-        if not is_sound(sizes, load, scales):
+            sound = is_sound(sizes, load, scales) or is_sound(
+                abs(self.operator.assemble(at.a)) @ sizes / scales, load, scales
+            )
+        if not sound:
             raise SingularError(
                 "the matrix is singular to working precision, or the load not finite"
             )
         return solution, solver
 
-    def expand(self, point: Array, steps: Array) -> tuple[Array, Solver]:
+    def expand(self, point: Array, steps: Array, setting: int = 0) -> tuple[Array, Solver]:
         """The solution and its derivatives, (1 + M, N). Only the coefficients are differenced."""
-        at = self.coefficients(np.vstack([point, point + np.diag(steps)]))
+        at = self.coefficients(np.vstack([point, point + np.diag(steps)])).swept()[:, setting]
         solution, solver = self.solve(at[0])
         with np.errstate(all="ignore"):
             slopes = [(c[1:] - c[0]) / steps[:, None] for c in (at.a, at.b)]
         slope_a, slope_b = (np.where(np.isfinite(slope), slope, 0) for slope in slopes)
-        loads = slope_b @ self.loads - slope_a @ np.array([A @ solution for A in self.matrices])
+        loads = slope_b @ self.loads - slope_a @ self.products(solution)
         return np.vstack([solution, solver(loads.T).T]), solver
 
 
@@ -94,15 +157,3 @@ def scatter(*shape: int) -> Array:
 
 def affine_system(model: Any) -> AffineSystem | None:
     return getattr(model, "affine", None)
-
-
-def _evaluate(name: str, function: CoefficientFunction | None, points: Array, terms: int) -> Array:
-    if function is None:
-        return np.ones((len(points), terms))
-    values = np.asarray(call_user_on_batch(function, points, points))
-    if values.shape != (len(points), terms) or values.dtype.kind not in "fiub":
-        raise ValueError(
-            f"{name} must map parameters of shape {points.shape} to real numbers of shape "
-            f"{len(points), terms}, one column a term; got {values.dtype} of shape {values.shape}"
-        )
-    return values.astype(float)

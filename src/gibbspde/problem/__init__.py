@@ -81,7 +81,7 @@ class Problem:
         trial = np.tile(self.prior.median, (len(self.prior) + 1, 1))
         self.losses(np.zeros((len(trial), count)), trial)
         if system := affine_system(model):
-            self._check_shape(system.observation.shape[:1])
+            self._check_shape((system.count_readings(trial),))
             trial = trial + np.linspace(0, 1e4, len(trial))[:, None] * self.prior.inward_steps(
                 trial[0]
             )
@@ -176,6 +176,11 @@ class Problem:
                 )
             losses[rows] = values.sum(axis=1)
         return np.where(np.isfinite(losses), losses, np.inf)
+
+    def slopes(self, readings: Array) -> Array:
+        """Of a `ScaledLoss` by the readings (n, D)."""
+        assert isinstance(self.loss, ScaledLoss)
+        return -self.loss.slopes(self.residuals(readings)).sum(axis=1)
 
     def batches(self, count: int) -> list[slice]:
         """Runs of `count` points whose readings fit into memory together."""

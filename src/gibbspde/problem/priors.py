@@ -81,6 +81,17 @@ class Prior(Mapping[str, Any]):
         inside = ((points >= self._inner[0]) & (points <= self._inner[1])).all(axis=1)
         return np.where(inside & np.isfinite(total), total, -np.inf)
 
+    def slopes(self, points: Array) -> Array:
+        """Of the log density, (n, M), by differences."""
+        steps, slopes = self.inward_steps(points), np.zeros_like(points)
+        for d, at in self._columns.items():
+            slopes[:, at] = d.logpdf((points + steps)[:, at]) - d.logpdf(points[:, at])
+        for joint, at in self.joints.items():
+            for j, unit in zip(at, np.eye(len(at)), strict=True):
+                moved = points[:, at] + unit * steps[:, at]
+                slopes[:, j] = joint.log_density(moved) - joint.log_density(points[:, at])
+        return slopes / steps
+
     def inward_steps(self, point: Array) -> Array:
         """Finite-difference steps, (M,), that stay inside the support."""
         to_bound = np.minimum(point - self.lower, self.upper - point)

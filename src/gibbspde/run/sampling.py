@@ -13,6 +13,7 @@ from gibbspde.run.bar import Bar, Forecast
 from gibbspde.run.checkpoint import Checkpoint, Progress, saved_seed
 from gibbspde.run.plausibility import implausible
 from gibbspde.run.trust import doubts
+from gibbspde.smc.hamiltonian import FEWEST_PARAMETERS, HamiltonianMove
 from gibbspde.smc.loop import Sampler
 from gibbspde.smc.moves import AdaptiveMove, AutoregressiveMove
 from gibbspde.smc.particles import Particles
@@ -212,7 +213,9 @@ class Run:
 def _build_sampler(
     problem: Problem, method: Method, loss: Surrogate[Any], rng: np.random.Generator
 ) -> Sampler:
-    move: AdaptiveMove | AutoregressiveMove = AdaptiveMove(method.moves)
+    move: AdaptiveMove | AutoregressiveMove | HamiltonianMove = AdaptiveMove(method.moves)
+    if method.moves is None and len(problem.prior) >= FEWEST_PARAMETERS:
+        move = HamiltonianMove()
     if method.correlation is not None and method.moves is not None:
         move = AutoregressiveMove(method.correlation, method.moves)
     return Sampler(

@@ -92,7 +92,7 @@ class Sampler:
         if (
             not self.reviewed
             or particles.weight == 0
-            or len(particles.points) < 10 * len(self.prior)
+            or len(particles.points) < 5 * len(self.prior)
         ):
             return particles, False
         starts = particles.starts.reshape(-1, len(self.prior))

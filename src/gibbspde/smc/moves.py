@@ -32,13 +32,19 @@ class Chains:
         self.log_prior = prior.log_density(self.points)
         self.acceptances: list[float] = []
 
-    def step(self, proposals: Array, log_q_ratio: Array, rng: np.random.Generator) -> Array:
+    def step(
+        self,
+        proposals: Array,
+        log_q_ratio: Array,
+        rng: np.random.Generator,
+        losses: Array | None = None,
+    ) -> Array:
         """Accept or reject, given log q(current) − log q(proposal). Returns who moved."""
         log_prior = self.prior.log_density(proposals)
-        inside = np.isfinite(log_prior)
-        losses = np.full(len(proposals), np.inf)
-        if inside.any():
-            losses[inside] = self.loss(proposals[inside])
+        if losses is None:
+            inside, losses = np.isfinite(log_prior), np.full(len(proposals), np.inf)
+            if inside.any():
+                losses[inside] = self.loss(proposals[inside])
         with np.errstate(over="ignore", invalid="ignore"):
             log_ratio = self.start.weight * (self.losses - losses) + log_prior - self.log_prior
             moved = np.isfinite(losses) & (
@@ -76,7 +82,7 @@ class AutoregressiveMove:
             noise = np.sqrt(1 - self.correlation**2) * rng.standard_normal(current.shape)
             proposed = self.correlation * current + noise
             chains.step(mean + sd * proposed, (proposed**2 - current**2).sum(axis=1) / 2, rng)
-        memory = _Memory(chains.start).of(chains)
+        memory = Memory(chains.start).of(chains)
         return replace(chains.result(), memory=memory)
 
 
@@ -91,7 +97,7 @@ class AdaptiveMove:
     ) -> Particles:
         count, dimension = chains.points.shape
         step, flexible, remembered = weighted.step, weighted.flexible, 1.0
-        memory = _Memory(chains.start)
+        memory = Memory(chains.start)
         mixed = (MIXED_AT_THE_END if last else MIXED_ON_THE_WAY) + 1 / np.sqrt(count)
         for move in range(self.moves or (not last and weighted.most_moves) or 60 + 8 * dimension):
             if move in FIT_BEFORE_MOVES:
@@ -110,7 +116,7 @@ class AdaptiveMove:
         return replace(chains.result(), memory=remembered, step=step, flexible=flexible)
 
 
-class _Memory:
+class Memory:
     """The largest correlation between then and now, over the parameters and the loss."""
 
     def __init__(self, start: Particles) -> None:

@@ -95,6 +95,8 @@ class Review:
         reviewed = particles
         if behind or error < particles.log_evidence_error:
             reviewed = replace(particles, log_evidence=log_z, log_evidence_error=error)
+        if len(points) < 10 * len(self.prior):  # too few to fit a guide to
+            return reviewed, False
         landscape = Landscape(self.target, self.prior, weight)
         starts = np.vstack([particles.starts, promising(particles, 250, 2)])
         modes = find_modes(landscape, starts, self._among(particles, proposal))

@@ -1,19 +1,17 @@
 """From the benchmark's results file to the book's comparisons."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from gibbspde.study import figures, report
+from gibbspde.study import figures
 from gibbspde.tools.errors import Array
 
 Record = dict[str, Any]
 
 TITLES = {"advection_2d": "2D", "layered_10": "Layered, 10 %", "inclusion_10": "Inclusion, 10 %"}
-DEFAULT, EMCEE = "Default", "emcee, full model"
-ON_PYMOR = "emcee calling pyMOR", "emcee, pyMOR basis, batched", "emcee DE, pyMOR basis, batched"
+DEFAULT, EMCEE, ON_BASIS = "Default", "emcee, full model", "emcee, pyMOR basis, batched"
 
 
 def column(runs: list[Record], name: str) -> Array:
@@ -39,25 +37,27 @@ def _methods(parts: Record, pocomc: list[Record]) -> dict[str, Record]:
         counts = {"factorizations": calls, "back_solves": calls}
         return counts | {"seconds": calls * solve, "distance": column(runs, "distance")}
 
-    def on_basis(runs: list[Record], online: Array) -> Record:
+    reached = {move: runs for move, runs in parts["moves"].items() if runs[0]["reached"]}
+    fastest, thriftiest = (
+        min(reached, key=lambda move: np.median(column(reached[move], name)))
+        for name in ("seconds", "calls")
+    )
+
+    def on_basis(move: str, online: Array) -> Record:
         counts = {name: greedy[name] for name in ("factorizations", "back_solves")}
-        times = {"seconds": greedy["offline"] + online, "online": online}
-        return counts | times | {"distance": column(runs, "distance")}
+        times = {"seconds": greedy["offline"] + online, "online": online, "move": move}
+        return counts | times | {"distance": column(reached[move], "distance")}
 
-    def batched(runs: list[Record]) -> Record:
-        memory = np.maximum(greedy["megabytes"], column(runs, "megabytes"))
-        return on_basis(runs, column(runs, "seconds")) | {"megabytes": memory}
-
-    stretch = parts["stretch"]
+    memory = np.maximum(greedy["megabytes"], column(reached[fastest], "megabytes"))
+    calls = column(reached[thriftiest], "calls")
     return {
         DEFAULT: _columns(parts["default"]),
-        ON_PYMOR[2]: batched(parts["differential"]),
-        ON_PYMOR[1]: batched(stretch),
-        ON_PYMOR[0]: on_basis(stretch, column(stretch, "calls") * greedy["pymor_call"]),
+        ON_BASIS: on_basis(fastest, column(reached[fastest], "seconds")) | {"megabytes": memory},
+        "emcee calling pyMOR": on_basis(thriftiest, calls * greedy["pymor_call"]),
         "Paper's method": _columns(parts["paper"]),
         "pocoMC, full model": on_full_model(pocomc),
         "Our SMC, full model": on_full_model(parts["plain_smc"]),
-        EMCEE: on_full_model(stretch),
+        EMCEE: on_full_model(reached[thriftiest]) | {"move": thriftiest},
     }
 
 
@@ -76,31 +76,8 @@ def times_figure(by_case: dict[str, dict[str, Record]]) -> Figure:
     return figure
 
 
-def targets(results: Record) -> Iterator[list[str]]:
-    """Rows of a quantity, its target and its value in each case."""
-    by_case = list(peers(results).values())
-
-    def medians(method: str, name: str) -> Array:
-        return np.array([np.median(methods[method][name]) for methods in by_case])
-
-    def cells(values: Array, met: Array) -> list[str]:
-        texts = map(report.number, values)
-        return [text if good else f"**{text}**" for text, good in zip(texts, met, strict=True)]
-
-    ours = medians(DEFAULT, "seconds")
-    comparisons = [(EMCEE, "seconds", "", 1000)]
-    for method in ON_PYMOR:
-        comparisons += [
-            (method, "seconds", ", with offline", 20),
-            (method, "online", ", online only", 10),
-        ]
-    for method, name, part, least in comparisons:
-        ratios = medians(method, name) / ours
-        yield [f"Speed-up over {method}{part}", f"≥ {least}", *cells(ratios, ratios >= least)]
-    ratios, solves = ours / medians(DEFAULT, "superlu"), medians(DEFAULT, "factorizations")
-    yield [
-        "Time, in SuperLU solves",
-        "none, ≤ 20, ≤ 60",
-        *cells(ratios, ratios <= [np.inf, 20, 60]),
-    ]
-    yield ["Factorisations", "≤ 8, 8, 14", *cells(solves, solves <= [8, 8, 14])]
+def lead(by_case: dict[str, dict[str, Record]], peer: str, name: str = "seconds") -> Array:
+    """A peer's median time over the default's, in each case."""
+    return np.array(
+        [np.median(m[peer][name]) / np.median(m[DEFAULT]["seconds"]) for m in by_case.values()]
+    )

@@ -10,10 +10,11 @@ import numpy as np
 import gibbspde as gp
 from gibbspde.examples import Example
 from gibbspde.study import cases, report
+from gibbspde.study.hard import MOST_DISTANCE, MOST_EVIDENCE_ERROR
 from gibbspde.tools.errors import Array, whole_number
 
 # What the default method must achieve on the study's data with 1000 particles.
-MOST_DISTANCE, MOST_EVIDENCE_ERROR, MOST_WEIGHTED_ERROR = 0.08, 0.5, 0.1
+MOST_WEIGHTED_ERROR = 0.1
 # For the median of the paper's method; 100 perfect draws of nine parameters give 0.12.
 MOST_PAPER_DISTANCE = 0.25
 MOST_FACTORIZATIONS = {"advection_1d": 8, "advection_2d": 10, "layered": 12, "inclusion": 20}

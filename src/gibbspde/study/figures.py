@@ -41,6 +41,9 @@ TRUTH: dict[str, Any] = {
 
 
 def use_style() -> None:
+    # The first figure starts a notebook's backend, which would show each one without its caption.
+    plt.close(plt.figure())
+    plt.ioff()
     plt.rcParams["axes.prop_cycle"] = plt.cycler(color=COLOURS)
     plt.rc("axes", titlesize=10)
     plt.rc("axes.spines", top=False, right=False)
@@ -149,8 +152,10 @@ def closing_in(problem: Example, posteriors: Mapping[str, Posterior]) -> list[Fi
     histories = {label: _history(posterior) for label, posterior in posteriors.items()}
     frames = []
     for stage in range(max(map(len, histories.values()))):
-        figure, row = panels(1, len(histories), 4.2, sharey=True)
-        for axes, (label, history) in zip(row, histories.items(), strict=True):
+        figure, row = panels(
+            1, len(histories), 4.2, 1 + 3.5 * len(histories), sharey=True, squeeze=False
+        )
+        for axes, (label, history) in zip(row[0], histories.items(), strict=True):
             title, particles, atoms = history[min(stage, len(history) - 1)]
             _cloud(axes, particles, atoms, problem.truth, list(problem.prior))
             axes.set_title(f"{label}\n{title}, {len(atoms)} atoms")

@@ -15,6 +15,7 @@ from gibbspde.study import cases
 from gibbspde.tools.errors import Array
 
 MOST_DISTANCE, MOST_EVIDENCE_ERROR = 0.08, 0.5
+OUTCOMES = "right", "warned", "silently wrong"
 NORMAL, DRAWS = stats.norm(), 400_000
 
 
@@ -292,3 +293,7 @@ def attempt(name: str, seed: int, method: gp.Method | None = None) -> dict[str, 
         "error": found.log_evidence - target.log_evidence,
         "stated": found.log_evidence_error,
     }
+
+
+def outcome(run: dict[str, Any]) -> str:
+    return OUTCOMES[0 if run["right"] else 1 if run["warned"] else 2]

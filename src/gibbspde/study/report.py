@@ -1,8 +1,11 @@
 """How a notebook speaks: computed sentences, captioned figures, tables and its metrics file."""
 
 import base64
+import inspect
 import io
+import itertools
 import json
+import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,9 +15,10 @@ import numpy as np
 from IPython.display import HTML, Markdown, display
 from matplotlib.figure import Figure
 
-from gibbspde.posterior import package_versions
+from gibbspde.posterior import Posterior, package_versions
 
 DOTS_PER_INCH = 150
+_figure_numbers = itertools.count(1)
 
 
 def say(text: str) -> None:
@@ -28,10 +32,26 @@ def _png(figure: Figure) -> str:
     return base64.b64encode(content.getvalue()).decode()
 
 
-def show(figure: Figure, caption: str) -> None:
+def _caption(text: str, paper: str) -> None:
+    redone = f" <i>It redoes the paper's Fig. {paper}.</i>" if paper else ""
+    say(
+        f'<span class="figure-caption"><b>Figure {next(_figure_numbers)}.</b> {text}{redone}</span>'
+    )
+
+
+def source(owner: Any, start: str, end: str) -> None:
+    """Show the owner's source from the line with `start` to the one before that with `end`."""
+    lines = inspect.getsource(owner).splitlines()
+    first = next(i for i, line in enumerate(lines) if start in line)
+    last = next(i for i, line in enumerate(lines) if end in line and i > first)
+    code = textwrap.dedent("\n".join(lines[first:last])).strip()
+    display(Markdown(f"```python\n{code}\n```"))
+
+
+def show(figure: Figure, caption: str, paper: str = "") -> None:
     width = int(figure.get_figwidth() * 90)
     display({"image/png": _png(figure)}, metadata={"image/png": {"width": width}}, raw=True)
-    say(f'<span class="figure-caption">{caption}</span>')
+    _caption(caption, paper)
 
 
 def slider(frames: Sequence[Figure], caption: str) -> None:
@@ -45,7 +65,7 @@ def slider(frames: Sequence[Figure], caption: str) -> None:
     )
     control = f'<input type="range" min="0" max="{len(frames) - 1}" value="0" oninput="{switch}">'
     display(HTML(f'<div class="stage-slider"><label>Stage {control}</label>{images}</div>'))
-    say(f'<span class="figure-caption">{caption}</span>')
+    _caption(caption, "")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -84,6 +104,13 @@ def at_most(value: float, bound: float) -> dict[str, Any]:
     return {"value": float(value), "bound": float(bound)}
 
 
+def calibrated_means(posterior: Posterior) -> dict[str, Any]:
+    """A calibrated weight varies with the particles, so only a fifth of them count."""
+    errors = posterior.samples.std(axis=0) / np.sqrt(len(posterior.samples) / 5)
+    pairs = zip(posterior.names, errors, strict=True)
+    return {f"mean of {name}": estimate(posterior[name].mean(), error) for name, error in pairs}
+
+
 def parameters_of(namespace: dict[str, Any]) -> dict[str, Any]:
     """A notebook's parameters, which are the first values that it defines."""
     plain = int | float | str | list
@@ -92,7 +119,10 @@ def parameters_of(namespace: dict[str, Any]) -> dict[str, Any]:
 
 
 def record(parameters: dict[str, Any], metrics: dict[str, Any], **values: Any) -> None:
-    """Write metrics.json: `metrics` are guarded against drift, `values` feed other pages."""
+    """Write metrics.json: `metrics` are guarded against drift, `values` feed other pages.
+
+    The value `headlines` maps phrases of the README to how far their numbers may be off.
+    """
     content = {"parameters": parameters, "versions": package_versions(), "metrics": metrics}
     text = json.dumps(content | {"values": values}, default=lambda array: array.tolist())
     Path("metrics.json").write_text(text + "\n", encoding="utf-8")

@@ -48,6 +48,8 @@ class EmulatorState(State):
 class Emulator(Surrogate[EmulatorState]):
     """Holds the RMS of W·|l − l̄| over the returned particles below the method's tolerance."""
 
+    has_gradients = False
+
     def __init__(self, workers: Workers, method: Any, rng: np.random.Generator) -> None:
         self.workers, self.problem, self.method = workers, workers.context, method
         prior = self.problem.prior

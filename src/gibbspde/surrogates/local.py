@@ -29,10 +29,14 @@ class LocalSurrogate(ReducedBasis[LocalState]):
     """The indicator of |l − l̄| is K times the norm of the residual. K comes free, since every
     new atom shows the true error at the point that was just judged worst."""
 
-    patience = 100
+    patience, has_gradients = 100, False
 
     def __init__(self, workers: Workers, method: Any, rng: np.random.Generator) -> None:
         super().__init__(workers, method, LocalState)
+        if not self.system.plain:
+            raise ValueError(
+                "the paper's surrogate takes neither sweeps nor complex systems; use Method()"
+            )
         with np.errstate(all="ignore"):
             sd = np.array([distribution.std() for distribution in self.problem.prior.values()])
         self.units = np.where(np.isfinite(sd), sd, self.problem.prior.spread)

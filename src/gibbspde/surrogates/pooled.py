@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gibbspde.models import Cost
+from gibbspde.models.adjoints import reduced_gradients
 from gibbspde.models.pool import Pool, Projector
+from gibbspde.models.reduced import ReducedModel
 from gibbspde.models.snapshots import Visit
 from gibbspde.models.system import Coefficients
-from gibbspde.surrogates.protocol import Ahead, gaps, spaced
+from gibbspde.surrogates.protocol import Ahead, finite_rows, gaps, spaced, with_gradients
 from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis
 from gibbspde.tools.errors import Array
 from gibbspde.tools.workers import Workers
@@ -25,13 +28,15 @@ PROBES = 5
 # For the same residual a richer pool errs less, so old errors shrink by this factor each round.
 FADING = 0.7
 MOST_CHECKED, MOST_CHECKS = 2000, 6
+# Only surveys use the whole pool, so its solves may cost this many full ones.
+DEAREST_POOL = 4
 
 
 @dataclass(frozen=True, kw_only=True)
 class PooledState(BasisState):
     pool: Pool
     modes: Array  # of the compression, in the pool's basis as it then was
-    error_shapes: Array  # reading errors per residual
+    error_shapes: Array  # reading errors per residual; complex ones as pairs
     verified: bool = False
     checks: int = 0
     sees_singularity: bool = False  # a full solve confirmed one that the pool had shown
@@ -43,9 +48,8 @@ class Survey:
 
     points: Array
     at: Coefficients
-    coordinates: Array
-    readings: Array
-    residuals: Array  # sketched norms
+    coordinates: Array  # (n, S, r)
+    residuals: Array  # (n, S), sketched
     losses: Array
 
 
@@ -60,34 +64,69 @@ class PooledSurrogate(ReducedBasis[PooledState]):
 
     def __init__(self, workers: Workers, method: Any, rng: np.random.Generator) -> None:
         self.projector, self.bound = Projector(workers.context.model.affine, rng), method.tolerance
-        pool, shapes = self.projector.empty, np.empty((0, workers.context.data.shape[-1]))
-        modes = np.empty((0, 0))
-        super().__init__(workers, method, PooledState, pool=pool, modes=modes, error_shapes=shapes)
-        self._modes, self._compressed = modes, pool.reduced
+        pool, modes, nothing = self.projector.empty, np.empty((0, 0)), np.empty((0, 0))
+        super().__init__(workers, method, PooledState, pool=pool, modes=modes, error_shapes=nothing)
+        self._modes: Array | None = None
 
-    def reduced_readings(self, points: Array, at: Coefficients) -> Array:
+    @property
+    def compressed(self) -> ReducedModel:
         if (modes := self.state.modes) is not self._modes:
             self._compressed = self.state.pool.reduced.leading(modes.shape[1]).restricted(modes)
-            self._modes = modes
-        return self._compressed.readings(at)
+            self._modes, self._loss = modes, self._loss_on(self._compressed.observation)
+        return self._compressed
+
+    def _loss_on(self, observation: Array) -> Callable[[Array, Array], Array]:
+        """The losses of coordinates (n, S, r) in a basis that the sensors see as `observation`."""
+        if self.system.plain:
+            on_span = self.problem.on_span(observation)
+            return lambda coordinates, points: on_span(coordinates[:, 0], points)
+        return lambda coordinates, points: self.losses(self._read(coordinates, observation), points)
+
+    def _read(self, coordinates: Array, observation: Array) -> Array:
+        with np.errstate(all="ignore"):
+            observed = np.tensordot(coordinates, observation, 1)
+        return self.system.as_readings(observed)
+
+    def reduced_readings(self, points: Array, at: Coefficients) -> Array:
+        return self._read(self.compressed.solve(at.swept()), self.compressed.observation)
+
+    def __call__(self, points: Array) -> Array:
+        if self.state.abandoned:
+            return super().__call__(points)
+        at, reduced = self.system.coefficients(points), self.compressed
+        self.spend(Cost(surrogate_evaluations=len(points)))
+        solvable, losses = self.solvable(points, at), self._loss(reduced.solve(at.swept()), points)
+        return self.counted(np.where(solvable, losses, np.inf))
+
+    def gradients(self, points: Array) -> tuple[Array, Array]:
+        if self.state.abandoned:
+            return super().gradients(points)
+        self.spend(Cost(surrogate_evaluations=len(points)))
+        rows = with_gradients(self.problem, points, partial(reduced_gradients, self.compressed))
+        solvable = self.solvable(points, self.system.coefficients(points))
+        return np.where(solvable, rows[:, 0], np.inf), rows[:, 1:]
 
     def explore(self, points: Array) -> Array:
         """The whole pool remembers every stage; its compression serves only the last."""
         if self.state.abandoned:
             return super().explore(points)
-        at = self.system.coefficients(points)
+        at, whole = self.system.coefficients(points), self.state.pool.reduced
         self.spend(Cost(surrogate_evaluations=len(points)))
-        return np.where(
-            self.solvable(points, at)[:, None], self.state.pool.reduced.readings(at), np.nan
-        )
+        readings = self._read(whole.solve(at.swept()), whole.observation)
+        return np.where(self.solvable(points, at)[:, None], readings, np.nan)
 
     def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
-        points = spaced(self.candidates(points), 80 + 12 * points.shape[1])
+        count, size = 80 + 12 * points.shape[1], self.state.size
+        if count > 240 and size and not ahead(self(points))[1]:
+            count = min(count, max(120, 5 * size // 2))  # a large pool makes surveys dear
+        points = spaced(self.candidates(points), count)
         if self.state.abandoned or len(points) == 0:
             return False
         self.update(verified=False, checks=0)
         if len(self.state.atoms) == 0:
-            for first in self.visit([Visit(self.most_central(points), np.empty(0))]):
+            nothing = np.empty(0, float if self.system.real else complex)
+            setting = () if self.system.settings == 1 else (self.system.settings // 2,)
+            for first in self.visit([Visit(self.most_central(points), nothing, False, setting)]):
                 self._extend(np.vstack([first.solutions, first.sensitivities]))
 
         def allowance(losses: Array) -> Array:
@@ -108,7 +147,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         if self.state.abandoned or weight == 0:
             return False
         survey = self._survey(points)
-        used = self.problem.losses(self.readings(points), points)
+        used = self(points)
         found = self._assess(survey, 1.0)
         if not self.state.verified and len(self.state.atoms) < self.method.max_atoms:
             # Fresh full-order solutions at the most doubtful points put the indicator to the test.
@@ -135,57 +174,76 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         survey = self.refine_greedily(assess, self._enrich).survey
         if not self.state.abandoned:
             self._compress(survey, allowance(survey.losses), outliers)
+            self._give_way(self.compressed, 1)
+
+    def _give_way(self, reduced: ReducedModel, full_solves: float) -> None:
+        """To the full model, once that is cheaper. Counting work, not time, keeps runs repeatable."""
+        if reduced.work > full_solves * self.system.operator.work:
+            self.update(abandoned=True, error=0.0, size=0)
 
     def _survey(self, points: Array) -> Survey:
         at = self.system.coefficients(points)
         self.spend(Cost(surrogate_evaluations=len(points)))
-        coordinates, readings, residuals = self.projector.solve(self.state.pool, at)
-        losses = self.problem.losses(readings, points)
-        return Survey(points, at, coordinates, readings, residuals, losses)
+        coordinates, residuals = self.projector.solve(self.state.pool, at)
+        losses = self._loss_on(self.state.pool.reduced.observation)(coordinates, points)
+        return Survey(points, at.swept(), coordinates, residuals, losses)
 
     def _assess(self, survey: Survey, allowed: Array | float) -> Assessment:
         """An estimate of the pool's |l − l̄| at each point of the survey, over what is allowed."""
-        solved, singular = (
-            np.isfinite(survey.residuals),
-            0 if self.state.sees_singularity else np.inf,
-        )
-        shapes = self.state.error_shapes
+        residuals, shapes = survey.residuals, self.state.error_shapes
+        solved, singular = finite_rows(residuals), 0 if self.state.sees_singularity else np.inf
         if len(shapes) == 0:
             # Nothing was measured yet: doubt everything, and large residuals most.
-            ranks = np.where(solved, 1 + np.argsort(np.argsort(survey.residuals)), singular)
+            ranks = np.where(solved, 1 + np.argsort(np.argsort(residuals.max(axis=1))), singular)
             return Assessment(np.where(solved, np.inf, singular), ranks / allowed, survey)
+        shapes = np.ascontiguousarray(shapes).view(survey.coordinates.dtype)
+        seen = self.state.pool.reduced.observation[: survey.coordinates.shape[2]]
+        loss, errors = self._loss_on(np.vstack([seen, shapes])), []
         with np.errstate(all="ignore"):
-            shifted = (survey.readings + survey.residuals[:, None] * shape for shape in shapes)
-            errors = [gaps(self.problem.losses(r, survey.points), survey.losses) for r in shifted]
+            for unit in np.eye(len(shapes)):
+                shifted = np.append(survey.coordinates, residuals[..., None] * unit, axis=2)
+                errors.append(gaps(loss(shifted, survey.points), survey.losses))
             excess = np.where(solved, np.max(errors, axis=0), singular) / allowed
         return Assessment(excess, excess, survey)
 
     def _enrich(self, found: Assessment, worst: Array, strict: bool = False) -> bool:
         """Take snapshots at the rows `worst`, with probes at other doubtful and ordinary points."""
         survey: Survey = found.survey
-        others = np.setdiff1d(np.flatnonzero(np.isfinite(survey.residuals)), worst)
+        others = np.setdiff1d(np.flatnonzero(finite_rows(survey.residuals)), worst)
         ranked = others[np.argsort(-found.priority[others], kind="stable")]
         ranks = np.geomspace(1, max(1, len(ranked) / 4), PROBES * len(worst)).astype(int) - 1
         probes = ranked[np.unique(ranks)] if len(ranked) else ranked
         groups = [np.append(atom, probes[i :: len(worst)]) for i, atom in enumerate(worst)]
-        basis = self.state.pool.basis[: survey.coordinates.shape[1]]
-        visits = [
-            Visit(survey.points[g], survey.coordinates[g[1:]] @ basis, strict) for g in groups
-        ]
+        pool, size = self.state.pool, survey.coordinates.shape[2]
+        # A factorisation serves the probes best at its own setting; a check tries others too.
+        count, visits, chosen = self.system.settings, [], []
+        for g in groups:
+            spread = strict * np.arange(len(g)) * max(1, count // len(g))
+            chosen.append(settings := (survey.residuals[g[0]].argmax() + spread) % count)
+            guesses = survey.coordinates[g[1:], settings[1:]] @ pool.basis[:size]
+            visits.append(Visit(survey.points[g], guesses, strict, tuple(settings) * (count > 1)))
         snapshots = self.visit(visits, foreseen=bool(np.isnan(survey.residuals[worst]).any()))
         if not snapshots:
             self.update(sees_singularity=True)
             return True
-        rows, solutions = np.concatenate(groups), np.vstack([s.solutions for s in snapshots])
-        errors = self.system.observe(solutions) - survey.readings[rows]
+        rows, solutions = (
+            (np.hstack(groups), np.hstack(chosen)),
+            np.vstack([s.solutions for s in snapshots]),
+        )
         with np.errstate(all="ignore"):
-            shapes = np.where(errors == 0, 0, errors / survey.residuals[rows, None])
+            errors = (
+                self.system.observe(solutions)
+                - survey.coordinates[rows] @ pool.reduced.observation[:size]
+            )
+            shapes = np.where(errors == 0, 0, errors / survey.residuals[rows][:, None])
+        measured = np.ascontiguousarray(shapes[finite_rows(shapes)]).view(float)
         # Probes can all miss what the sensors see, so the largest earlier errors are remembered.
-        earlier = self.state.error_shapes
+        earlier = self.state.error_shapes.reshape(-1, measured.shape[1])
         largest = earlier[np.argsort(-np.linalg.norm(earlier, axis=1))[:2]]
-        measured = shapes[np.isfinite(shapes).all(axis=1)]
         self.update(error_shapes=np.vstack([FADING * largest, measured]))
-        return self._extend(np.vstack([solutions, *(s.sensitivities for s in snapshots)]))
+        grew = self._extend(np.vstack([solutions, *(s.sensitivities for s in snapshots)]))
+        self._give_way(self.state.pool.reduced, DEAREST_POOL)
+        return grew
 
     def _extend(self, vectors: Array) -> bool:
         before = self.state.pool
@@ -195,21 +253,25 @@ class PooledSurrogate(ReducedBasis[PooledState]):
     def _compress(self, survey: Survey, allowed: Array, outliers: float) -> None:
         """Keep the fewest POD modes of the surveyed solutions that reproduce the pool's losses."""
         full = len(self.state.pool.basis)
-        lengths = np.linalg.norm(survey.coordinates, axis=1)
+        solutions = survey.coordinates.reshape(survey.residuals.size, full)
+        lengths = np.linalg.norm(solutions, axis=1)
         usable = np.isfinite(lengths) & (lengths > 0)
         modes = np.eye(full)
         # A small basis for a non-coercive operator can be nearly singular in narrow spots, which
         # each move finds anew; after two failed checks the whole pool is used.
         wanted = self.method.compress and self.projector.compressible and self.state.checks < 2
         if wanted and usable.any():
-            directions = survey.coordinates[usable] / lengths[usable, None]
+            directions = solutions[usable] / lengths[usable, None]
+            if not self.system.real:
+                directions = np.vstack([directions.real, directions.imag])
             pod = np.linalg.svd(directions, full_matrices=False)[2]
             rotated = self.state.pool.reduced.restricted(pod)
 
             def suffices(size: int) -> bool:
                 self.spend(Cost(surrogate_evaluations=len(survey.points)))
-                readings = rotated.leading(size).readings(survey.at)
-                excess = gaps(self.problem.losses(readings, survey.points), survey.losses) / allowed
+                small = rotated.leading(size)
+                losses = self._loss_on(small.observation)(small.solve(survey.at), survey.points)
+                excess = gaps(losses, survey.losses) / allowed
                 return bool(np.mean(excess > 1) <= outliers and excess.max() <= 1 / SHARE)
 
             # With nearly as many modes as points, agreement at those points proves nothing.

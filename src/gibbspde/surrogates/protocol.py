@@ -3,11 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from gibbspde.losses import ScaledLoss
 from gibbspde.models import Cost, Model
+from gibbspde.models.adjoints import full_gradients
 from gibbspde.models.protocol import stack
 from gibbspde.models.system import affine_system
 from gibbspde.problem import Problem
@@ -30,7 +33,7 @@ class State:
     tolerance: float = 0.0  # on the loss, as last asked for
     size: int = 0  # of the reduced basis
     error: float = 0.0  # the largest estimate at the last check, over its tolerance
-    abandoned: bool = False  # for full solves, since the model fails where it cannot tell
+    abandoned: bool = False  # for full solves: they are cheaper, or it cannot tell where they fail
 
 
 S = TypeVar("S", bound=State)
@@ -89,6 +92,19 @@ class Surrogate(Protocol[S]):
         parts = (points[part] for part in self.problem.batches(len(points)))
         return self.counted(np.hstack([self.losses(self.readings(x), x) for x in parts]))
 
+    @property
+    def has_gradients(self) -> bool:
+        system, loss = affine_system(self.problem.model), self.problem.loss
+        unmixed = isinstance(loss, ScaledLoss) and type(loss).scaled is ScaledLoss.scaled
+        return system is not None and system.plain and unmixed
+
+    def gradients(self, points: Array) -> tuple[Array, Array]:
+        """The losses, and their slopes (n, M)."""
+        cost = self.problem.model.cost(len(points))
+        self.spend(cost + Cost(back_solves=cost.back_solves))
+        rows = stack(self.workers.map(FULL_GRADIENTS, points, together=True))
+        return rows[:, 0], rows[:, 1:]
+
     def counted(self, rows: Array) -> Array:
         """Books the rows that are not finite as failures."""
         if failures := len(rows) - int(finite_rows(rows.reshape(len(rows), -1)).sum()):
@@ -133,7 +149,25 @@ def full_readings(problem: Problem, points: Sequence[Array]) -> Array:
         return np.full((len(points), problem.data.shape[-1]), np.nan)
 
 
+def with_gradients(problem: Problem, points: Array, solve: Callable[..., Any]) -> Array:
+    """Rows of a loss and its slopes, by `solve(coefficients, slopes of the loss)`."""
+    system, rows = affine_system(problem.model), []
+    assert system is not None
+    with one_blas_thread(), np.errstate(all="ignore"):
+        for part in (points[batch] for batch in problem.batches(len(points))):
+            readings, by = solve(at := system.coefficients(part), problem.slopes)
+            slopes = system.chain_rule(part, problem.prior.inward_steps(part), at, by)
+            rows.append(np.column_stack([problem.losses(readings, part), slopes]))
+    return np.vstack(rows)
+
+
+def _full_gradients(problem: Problem, points: Sequence[Array]) -> Array:
+    solve = partial(full_gradients, affine_system(problem.model))  # type: ignore[arg-type]
+    return with_gradients(problem, np.array(points), solve)
+
+
 FULL_READINGS = Task("full_readings", full_readings)
+FULL_GRADIENTS = Task("full_gradients", _full_gradients)
 
 
 def gaps(first: Array, second: Array) -> Array:

@@ -82,7 +82,7 @@ class ReducedBasis(Surrogate[S]):
         """A projection can hide that a vanishing term makes the matrix singular, so each
         pattern of vanishing terms is tried once on the full model."""
         solvable = finite_rows(at.joined())
-        zeros = (at.a == 0) & solvable[:, None]
+        zeros = (at.swept().a == 0).any(axis=1) & solvable[:, None]
         for pattern in np.unique(zeros[zeros.any(axis=1)], axis=0) if zeros.any() else ():
             rows = (zeros == pattern).all(axis=1)
             if not (self.state.zero_patterns[:, :-1] == pattern).all(axis=1).any():
@@ -108,7 +108,7 @@ class ReducedBasis(Surrogate[S]):
         Unless the surrogate has `foreseen` that, it cannot locate such points and is abandoned.
         """
         results = list(map(Snapshot.read, self.workers.map(VISIT, visits), visits))
-        self.spend(sum((s.cost if s else self.problem.model.cost(1) for s in results), Cost()))
+        self.spend(sum((s.cost if s else Cost(1, 1) for s in results), Cost()))
         snapshots = [snapshot for snapshot in results if snapshot is not None]
         if len(snapshots) < len(visits):
             self.update(failures=self.state.failures + len(visits) - len(snapshots))
@@ -132,7 +132,7 @@ class ReducedBasis(Surrogate[S]):
             lowest, stalled = (largest, 0) if largest < lowest else (lowest, stalled + 1)
             room = self.method.max_atoms - len(self.state.atoms)
             count = min(self.method.snapshot_batch, room, int((found.excess > 1).sum()))
-            if count <= 0 or stalled >= self.patience or exhausted:
+            if count <= 0 or stalled >= self.patience + self.system.settings - 1 or exhausted:
                 return found
             exhausted = not enrich(found, found.worst(count))
             if self.state.abandoned:

@@ -55,7 +55,7 @@ def real_array(name: str, values: Any) -> Array:
         if has_mask(values):
             raise TypeError("it has masked entries; leave them out")
         if np.iscomplexobj(values):
-            raise TypeError("it has complex entries")
+            raise TypeError("it has complex entries; give the real parts, then the imaginary ones")
         array = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None

@@ -87,7 +87,7 @@ def read_measurements(
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     doubts += _fill_doubts(places, readings, choice, marks) if wary else []
     for k in choice.dated:
-        if 30_000 < places[:, k].min() and places[:, k].max() < 60_000:
+        if places[:, k].min() > 30_000 and places[:, k].max() < 60_000:
             doubts.append(
                 f"coordinate {k} looks like a spreadsheet's day numbers, and was kept as it is; "
                 "for seconds, format the column as dates before saving, or multiply by 86400"

@@ -91,4 +91,5 @@ def names_first(headers: list[list[str]]) -> list[list[str]]:
         units = [c for c in cells if _UNIT_CELL.fullmatch(c.lower()) or cells.count(c) > 1]
         return len(units) - sum(map(is_coordinate, cells))
 
-    return sorted(headers[::-1], key=rank)
+    lowest_first = headers[::-1]  # which wins a tie
+    return sorted(lowest_first, key=rank)

@@ -1,0 +1,134 @@
+# %% [markdown]
+# # Correlated noise: heat under a river
+#
+# The river's daily warmth seeps into its bed. From thermometers at 10, 20 and 30 cm we want the bed's
+# diffusivity $\kappa$ and the speed $v$ at which the water carries heat down:
+#
+# $$
+# T_t = \kappa\,T_{zz} - v\,T_z ,
+# $$
+#
+# with the river and a thermometer at 40 cm as the boundary values. A logger's errors are far from
+# independent. Thousands of readings then hold much less information than their number suggests.
+
+# %% tags=["parameters"]
+data_file: str = ""  # columns time_s, T_river, T_10cm, ..., T_40cm; empty is synthetic
+seed: int = 0
+
+# %% tags=["remove-cell"]
+from gibbspde.study import figures, report
+
+parameters = report.parameters_of(globals())
+figures.use_style()
+
+# %%
+import warnings
+
+import numpy as np
+from scipy import linalg, signal, stats
+
+import gibbspde as gp
+
+names = ["T_river", "T_10cm", "T_20cm", "T_30cm", "T_40cm"]
+times = 900.0 * np.arange(800)
+record = 14 + np.outer(np.sin(2 * np.pi * times / 86400) + times / 7e5, [1, 0, 0, 0, 0])
+if data_file:
+    measured = gp.read_measurements(data_file, coordinates="time_s", value=names)
+    times = np.unique(measured.locations)
+    if len(measured.values) != 5 * len(times) or np.ptp(np.diff(times)) > 0:
+        raise ValueError("this solver needs complete rows at even steps")
+    record = measured.values.reshape(-1, 5)
+
+
+def temperatures(diffusivity, speed):
+    """At the three depths, (times, 3): differences in depth, and exact in time mode by mode."""
+    below, above = diffusivity / 0.01**2 + np.array([-1, 1]) * speed / 0.02
+    operator = above * np.eye(39, k=-1) + below * np.eye(39, k=1) - (above + below) * np.eye(39)
+    rates, modes = (part.real for part in linalg.eig(operator))
+    inverse, decays = linalg.inv(modes), np.exp(rates * (times[1] - times[0]))
+    ends = (record[1:, [0, 4]] + record[:-1, [0, 4]]) / 2 * [above, below]
+    start = inverse @ np.interp(np.arange(1, 40), 10 * np.arange(5), record[0])
+    pushes = np.vstack([start, ends @ inverse[:, [0, -1]].T * (decays - 1) / rates])
+    amplitudes = [signal.lfilter([1], [1, -d], p) for d, p in zip(decays, pushes.T, strict=True)]
+    return (modes[9::10] @ amplitudes).T
+
+
+readings, truth = record[:, 1:4], None if data_file else 1e-6
+if not data_file:
+    shocks = np.random.default_rng(seed).normal(0, 0.005, readings.shape)
+    drift = signal.lfilter([1], [1, -0.9], shocks, axis=0)
+    readings = temperatures(truth, 1e-6) + drift + [0.03, -0.02, 0.02]
+
+# %% [markdown]
+# ## What no noise model repairs
+#
+# A thermometer that always reads 0.03 K too high does not average out, however long the record. The
+# same goes for a misplaced sensor or a missing process. Such an error belongs in the model, so we give
+# each thermometer an **offset as a parameter**. What is left is noise. `channels` says which readings
+# form a series, and `noise="fitted"` learns the size and the correlation of each.
+
+# %%
+prior = {"diffusivity": stats.loguniform(2e-7, 5e-6), "speed": stats.norm(0, 2e-6)}
+prior |= {f"offset of {name}": stats.norm(0, 0.05) for name in names[1:4]}
+
+
+def calibrate(rows, noise):
+    model = gp.BlackBoxModel(lambda xi: (temperatures(*xi[:2])[rows] + xi[2:]).ravel())
+    places, labels = np.repeat(times[rows] / 86400, 3), names[1:4] * len(rows)
+    problem = gp.Problem(model, prior, readings[rows].ravel(), sensors=places, channels=labels)
+    with warnings.catch_warnings(action="ignore"):  # the result lists them
+        return gp.calibrate_weight(problem, seed=seed, noise=noise, method=gp.Method.emulator())
+
+
+settled = np.arange(24, len(times))  # the guessed initial profile has faded by then
+plain, fitted = calibrate(settled, "independent"), calibrate(settled, "fitted")
+print(plain.warnings[:1], fitted, fitted.posterior, sep="\n\n")
+residuals = gp.plots.residuals(fitted.problem, fitted.posterior, solves=20)
+
+# %% [markdown]
+# The residuals in Figure 1 wander: neighbours share most of their error.
+
+# %% tags=["remove-input"]
+residuals.axes[-1].set_xlabel("days")
+report.show(residuals, "The residuals of each thermometer, in K.")
+
+# %% [markdown]
+# ## Do the quarters agree?
+#
+# The bed does not change in days, so honest intervals from parts of the record should overlap. Figure 2
+# compares them under both assumptions.
+
+# %% tags=["remove-input"]
+figure, axes = figures.panels(1, 1, 3, 6.4)
+scatter, wholes = {}, {"independent": plain, "fitted": fitted}
+for shift, (noise, whole) in zip((-0.1, 0.1), wholes.items(), strict=True):
+    results = [calibrate(rows, noise) for rows in np.array_split(settled, 4)] + [whole]
+    samples = 1e6 * np.array([result.posterior["diffusivity"] for result in results])
+    low, middle, high = np.quantile(samples, [0.05, 0.5, 0.95], axis=1)
+    bars = [middle - low, high - middle]
+    axes.errorbar(np.arange(5) + shift, middle, bars, fmt="o", ms=4, label=f'noise="{noise}"')
+    precisions = samples[:4].var(axis=1) ** -1
+    scatter[noise] = precisions @ (middle[:4] - np.average(middle[:4], weights=precisions)) ** 2
+if truth:
+    axes.axhline(1e6 * truth, color="black", ls=":", label="truth")
+axes.set_xticks(range(5), ["1st quarter", "2nd", "3rd", "4th", "whole"])
+axes.set_ylabel("diffusivity (mm²/s)")
+figures.legend_above(figure)
+report.show(figure, "Medians and 90 % intervals.")
+widening = fitted.posterior["diffusivity"].std() / plain.posterior["diffusivity"].std()
+report.say(
+    f"The fit makes the interval {widening:.1f} times as wide. The quarters' χ² is "
+    f"{scatter['independent']:.1f} without it and {scatter['fitted']:.1f} with it; agreement gives "
+    "about 3, and over 7.8 one time in twenty."
+)
+
+# %% [markdown]
+# ## On a real record
+#
+# STREAMBED_RESULTS
+
+# %% tags=["remove-cell"]
+fitted.posterior.save("posterior.nc")
+error = abs(fitted.posterior["diffusivity"].mean() - (truth or 0))
+sds = error / fitted.posterior["diffusivity"].std()
+report.record(parameters, {"sds from the truth": report.at_most(sds, 4)} if truth else {})

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from scipy import sparse, stats
+from support import assert_matches, gaussian_answer, linear, springs
+
+import gibbspde as gp
+from gibbspde.run.sampling import Run
+from gibbspde.smc.moves import Chains
+
+RNG = np.random.default_rng(0)
+DESIGN, DATA = RNG.normal(size=(30, 20)) + 1, RNG.normal(size=30)
+
+
+def test_twenty_correlated_parameters_take_few_moves():
+    posterior = gp.sample(linear(DESIGN, [stats.norm()] * 20, DATA), 2, 600)
+    assert_matches(posterior, *gaussian_answer(DESIGN, DATA, 2))
+    assert max(stage.moves for stage in posterior.stages) < 10
+
+
+def test_bounded_priors_and_a_loss_with_a_kink(monkeypatch):
+    """Each posterior is proportional to exp(−2x) · x on the positive axis."""
+    problem = linear(np.eye(20), [stats.gamma(2)] * 20, np.zeros(20), "absolute")
+    answer = [stats.gamma(2, scale=0.5)] * 20, 20 * np.log(0.25)
+    assert_matches(gp.sample(problem, 1, 600), *answer)
+    step = Chains.step
+    monkeypatch.setattr(
+        Chains, "step", lambda self, to, gain, *rest: step(self, to, 0 * gain, *rest)
+    )
+    with pytest.raises((AssertionError, gp.TrustWarning)):
+        assert_matches(gp.sample(problem, 1, 600), *answer)
+
+
+@pytest.mark.parametrize("surrogate", [None, "pooled"])
+@pytest.mark.parametrize("drift", [0, 0.05])
+def test_adjoint_gradients_agree_with_differences(surrogate, drift):
+    model = gp.AffineModel(
+        [*springs(2, 10), drift * sparse.eye_array(20, k=1) + sparse.eye_array(20)],
+        [np.eye(20)[:, [4, 19]]],
+        np.eye(20)[::4],
+        lambda x: np.c_[np.exp(x[:, :2]), np.ones(len(x))],
+        lambda x: x[:, 2:] ** 2,
+    )
+    prior = dict.fromkeys("abc", stats.norm(1, 0.3))
+    problem = gp.Problem(model, prior, np.full((2, 10), 0.1), gp.losses.Huber(0.1, scale=2))
+    run = Run(problem, 100, 0, gp.Method(surrogate=surrogate))
+    run.temper(5, progress=False)
+    points = run.particles.points[:5]
+    losses, slopes = run.loss.gradients(points)
+    differences = [(run.loss(points + h) - run.loss(points - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(losses, run.loss(points))
+    np.testing.assert_allclose(slopes, np.transpose(differences), rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::gibbspde.TrustWarning")
+def test_a_basis_that_costs_more_than_the_model_is_dropped():
+    example = gp.examples.aristoff_bangerth(np.zeros(169))
+    run = Run(example, 100, 0)
+    next(run.steps(200, progress=False))
+    assert run.posterior().method.surrogate is None
+    np.testing.assert_allclose(run.particles.losses[0], example.loss_at(run.particles.points[0]))
