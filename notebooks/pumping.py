@@ -109,7 +109,27 @@ report.show(fit, "The heads at each piezometer.")
 # %% [markdown]
 # ## On two real tests
 #
-# PUMPING_RESULTS
+# The measurements are from Kruseman and de Ridder's *Analysis and Evaluation of Pumping Test Data*. We took
+# the files and the published estimates from M. Bakker's TTim (`docs/03pumpingtests`); they are not part of
+# this project. For Oude Korendijk:
+#
+# ```sh
+# make run NOTEBOOK=pumping PARAMS="data_folder=pumping pattern=piezometer_* days_per_unit=0.000694444"
+# ```
+#
+# Dalem takes `pattern=dalem_* thickness=37 discharge=761 leaky=true`.
+#
+# | Mean ± sd | k (m/d) | Sₛ (10⁻⁵/m) | c (d) | Calls |
+# |---|---|---|---|---|
+# | **Oude Korendijk**, published | 66.09 ± 1.65 | 2.541 | | |
+# | `noise=independent` | 66.1 ± 1.6 | 2.56 ± 0.24 | | 23 |
+# | `noise=fitted` | 72 ± 7 | 3.5 ± 1.5 | | 27 |
+# | **Dalem**, published | 45.33 | 4.762 | 331 | |
+# | `noise=independent` | 45.5 ± 1.2 | 4.74 ± 0.31 | 360 ± 100 | 62 |
+# | `noise=fitted` | 45.9 ± 2.1 | 4.5 ± 0.5 | 380 ± 150 | 58 |
+#
+# Under independent noise we get the published values, and a warning that the residuals belie that
+# assumption. Believe the wider intervals: at Oude Korendijk each piezometer alone gives 68.6 and 71.6.
 
 # %% tags=["remove-cell"]
 result.posterior.save("posterior.nc")

@@ -125,7 +125,14 @@ report.say(
 # %% [markdown]
 # ## On a real record
 #
-# STREAMBED_RESULTS
+# We ran this notebook on point 034 of the MOLONARI project (Mines Paris – PSL, summer 2016, from
+# `flipoyo/MOLONARI1D`), which is not part of this project. With the fit it gives
+# $\kappa = 0.933 \pm 0.006$ mm²/s, an interval 2.8 times as wide as without.
+#
+# **Its quarters still do not agree.** Their χ² falls from 244 to 38, where about 3 is expected. So
+# something changes over those two weeks that neither offsets nor steady noise describe, and this model
+# has one speed for the whole record. A fitted correlation accounts for noise, and not for missing physics.
+# Splitting a record in this way is the check to make.
 
 # %% tags=["remove-cell"]
 fitted.posterior.save("posterior.nc")

@@ -7,7 +7,16 @@ import numpy as np
 from ours import Record, isolated, measure, solve_clock, timed
 from scipy import sparse, stats
 from scipy.sparse.linalg import splu
-from skfem import Basis, ElementHex1, ElementQuad1, ElementVector, LinearForm, MeshHex, MeshQuad
+from skfem import (
+    Basis,
+    ElementHex1,
+    ElementQuad1,
+    ElementVector,
+    FacetBasis,
+    LinearForm,
+    MeshHex,
+    MeshQuad,
+)
 from skfem.models import laplace, unit_load
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 
@@ -32,8 +41,8 @@ def cube(cells: int) -> gp.AffineModel:
         (4 * mesh.p[2, mesh.t].mean(axis=0)).astype(int),
         linear_elasticity(*lame_parameters(1, 0.3)),
     )
-    top = Basis(mesh, element, intorder=2, elements=[0]).boundary(lambda x: x[2] == 1)
-    free = top.complement_dofs(top.get_dofs(lambda x: x[2] == 0))
+    top = FacetBasis(mesh, element, facets=mesh.facets_satisfying(lambda x: x[2] == 1), intorder=2)
+    free = np.sort(top.nodal_dofs[:, mesh.p[2] > 0], axis=None)
     parts = (
         Basis(mesh, element, intorder=2, elements=np.flatnonzero(layer == q)) for q in range(4)
     )

@@ -69,10 +69,11 @@ def replicate(law: str, seed: int, method: gp.Method | None = None) -> list[list
 def long_series(name: str, method: gp.Method | None) -> list[Record]:
     """100,000 unevenly spaced readings of a model that costs next to nothing."""
     rng = np.random.default_rng(0)
-    times = np.sort(rng.random(100_000))
+    kept = np.sort(rng.choice(150_000, 100_000, replace=False))
+    times = kept / 150_000
     design = np.c_[np.ones_like(times), np.sin(20 * times), times]
     model = gp.AffineModel([np.eye(3)], list(np.eye(3)), design, load_coefficients=np.asarray)
-    data = design @ [1, 2, 3] + _autoregressive(rng.standard_normal(100_100))
+    data = design @ [1, 2, 3] + _autoregressive(rng.standard_normal(150_100))[kept]
     problem = gp.Problem(model, dict.fromkeys("abc", stats.norm(0, 10)), data, sensors=times)
     seconds, _ = timed(gp.calibrate_weight, problem, noise="fitted", method=method, progress=False)
     return [{"seconds": seconds}]

@@ -28,7 +28,7 @@ class Method:
             abs(l − l̄) for "local".
         relative_tolerance: for "local", replaces `tolerance` by this share of the standard
             deviation of the particles' losses.
-        max_atoms: the most points at which snapshots are taken.
+        max_atoms: the most points at which snapshots are taken, or the emulator's most calls.
         snapshot_batch: how many of the worst points a round of refinement takes, in parallel.
         compress: whether "pooled" compresses its basis at each stage.
         ess_fraction: the share of the particles that must stay effective in a stage.

@@ -45,7 +45,7 @@ class Chain:
         surrogate_error: the largest W·abs(l − l̄) at 30 samples; None for the full model.
 
     >>> import gibbspde as gp
-    >>> ensemble(gp.examples.advection_1d(cells=50), 16.7, walkers=8).lengths >= 50
+    >>> ensemble(gp.examples.rod(), 8, walkers=8, surrogate=True).lengths >= 50
     True
     """
 

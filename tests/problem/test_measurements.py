@@ -231,4 +231,4 @@ def test_round_trip_is_exact(read, table, dialect, encoding, header):
     text = frame.to_csv(
         sep=separator, decimal=decimal, header=header, index=False, float_format="%.16e"
     )
-    assert read(text.encode(encoding)) == table
+    assert read(text.encode(encoding), missing=[]) == table

@@ -49,7 +49,7 @@ def test_banded_and_sparse_solvers_agree_with_numpy(monkeypatch, widest_band):
     [
         (lambda: model(matrices=np.eye(2)), "matrices must be a non-empty list"),
         (lambda: model(matrices=[np.eye(2), np.eye(3)]), r"matrices\[1\] must have shape \(2, 2\)"),
-        (lambda: model(matrices=[1j * np.inf * sparse.eye_array(2)]), "finite"),
+        (lambda: model(matrices=[np.diag([1, complex(0, np.inf)])]), "finite"),
         (lambda: model(loads=[np.ones((2, 2)), np.ones((2, 3))]), "differ in their cases"),
         (lambda: model(loads=[np.ones(3)]), r"loads\[0\] must have shape \(2,\)"),
         (lambda: model(observation=np.eye(3)), "observation must have shape"),
