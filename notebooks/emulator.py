@@ -38,8 +38,8 @@ report.slider(
 # ## It checks itself
 #
 # A process knows nothing of what happens between its calls. So before a run returns, it spends fresh
-# calls in three places: around the posterior, where a jump would hide a better fit; at earlier particles
-# whose readings might yet match the data; and at ordinary and outlying samples. If they belie the
+# calls in three places: around the posterior, where a jump would hide a better fit; wherever else it finds
+# that the readings might yet match the data; and at ordinary and outlying samples. If they belie the
 # emulator it is refined, and if that does not help the run [warns](../../limits.md).
 #
 # ## What it takes
@@ -81,7 +81,7 @@ report.say(
     f"and one seed. {' '.join(large)}\n\n"
     f"**Where it fails.** On [the hard targets](../hard/hard.ipynb), {counts[0]} runs are right, "
     f"{counts[1]} warn and {counts[2]} are silently wrong, on {', '.join(silent)}. A few dozen calls "
-    "cannot find a feature that fills under a hundredth of the prior and leaves no trace outside it. "
+    "cannot find a feature that fills a small part of the prior and leaves no trace outside it. "
     "If you expect one, narrow the prior or sample exactly."
 )
 

@@ -79,6 +79,12 @@ def test_mirrored_modes_and_distant_failures_are_sampled_right():
     assert not any("emulator" in text for text in posterior.warnings)
 
 
+@pytest.mark.parametrize("seed", range(100, 104))
+def test_a_mirrored_ridge_that_the_particles_left_is_found(seed):
+    run = hard.attempt("Two decays", seed, EMULATOR)
+    assert run["right"] and run["calls"] < 100
+
+
 def test_the_budget_is_kept_and_reported():
     calls = []
     problem = direct(PRIORS, DATA, readings=counted(decay, calls))

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from gibbspde.surrogates.interpolant import REMEMBERED, EmulatorState, Interpolant
-from gibbspde.surrogates.process import most_informative
+from gibbspde.surrogates.process import Process, most_informative
 from gibbspde.surrogates.protocol import Ahead, gaps, spaced
 from gibbspde.tools.errors import Array
 from gibbspde.tools.workers import Workers, one_blas_thread
@@ -182,8 +182,7 @@ class Emulator(Interpolant):
                 goal = np.median(self.process.predict(points), axis=0)
                 whole = self._fit(kernel, places[:100])
                 kernel, readings = whole.kernel, whole.predict(places)
-                covariance = whole.covariance(places)
-                sds = np.sqrt(np.abs(covariance.diagonal())) * np.linalg.norm(whole.shapes)
+                sds = whole.sds(places)
                 odds = PLAUSIBLE * sds / np.linalg.norm(readings - goal, axis=1)
                 heights = weight * (self._loss(readings, places) - level) / (10 + dimension)
             remote = (heights > 1) & (self._safety(places) > 1)
@@ -194,19 +193,48 @@ class Emulator(Interpolant):
                 outermost = np.union1d(ring.argmin(axis=0), ring.argmax(axis=0)).tolist()
                 rows = np.flatnonzero(around)[_spread(ring, outermost, self._batch(len(outermost)))]
                 rows = rows[:room]
-            elif risky.mean() > SHARE_HIDING and room > 0:
-                most = min(self._batch(1 + dimension), room)
-                rows = most_informative(covariance, 10.0 * risky, most, self.method.snapshot_batch)
+                expected = readings[rows] @ self._axes[1:] + self._axes[0]
+                misses = self.problem.scaled(self._call(places[rows]) - expected)
+                least = 0.3 * np.linalg.norm(readings[rows] - goal, axis=1)
+                gross = np.linalg.norm(misses, axis=1) > np.maximum(least, SURPRISE * sds[rows])
+                self.update(surprised=bool(gross.any()))
             else:
-                self.update(hiding_places=int(risky.sum() * (risky.mean() > SHARE_HIDING)))
-                return
-            expected = readings[rows] @ self._axes[1:] + self._axes[0]
-            found = self._call(places[rows])
-            if not spent and around.any():
-                misses = np.linalg.norm(self.problem.scaled(found - expected), axis=1)
-                gross = misses > 0.3 * np.linalg.norm(readings[rows] - goal, axis=1)
-                self.update(surprised=bool((gross & (misses > SURPRISE * sds[rows])).any()))
+                with one_blas_thread(), np.errstate(all="ignore"):
+                    widespread = risky.mean() > SHARE_HIDING
+                    suspects = (
+                        places[risky] if widespread else self._other_basins(whole, places, points)
+                    )
+                    if len(suspects) == 0 or room <= 0:
+                        self.update(hiding_places=len(suspects))
+                        return
+                    most, risks = (
+                        min(self._batch(1 + dimension), room),
+                        np.full(len(suspects), 10.0),
+                    )
+                    rows = most_informative(
+                        whole.covariance(suspects), risks, most, self.method.snapshot_batch
+                    )
+                self._call(suspects[rows])
             self._learn(points)
+
+    def _other_basins(self, whole: Process, places: Array, points: Array) -> Array:
+        """Where the process, followed downhill from the places, comes near the posterior's readings
+        far from the posterior, and is too unsure of them to weigh a mode."""
+        prior, readings = self.problem.prior, self.process.predict(points)
+        goal = np.median(readings, axis=0)
+        radius = np.quantile(np.linalg.norm(readings - goal, axis=1), 0.9)
+        ends = whole.approach(goal, spaced(places, 60), prior)
+        sds = whole.sds(ends)
+        alike = np.linalg.norm(whole.predict(ends) - goal, axis=1) < radius + PLAUSIBLE * sds
+        free = prior.to_unbounded(points)
+        apart = (
+            cdist(
+                prior.to_unbounded(ends) / free.std(axis=0), free / free.std(axis=0), "chebyshev"
+            ).min(axis=1)
+            > 3
+        )
+        allowed = prior.log_density(ends) > np.median(prior.log_density(points)) - 10
+        return ends[alike & apart & allowed & (sds > radius / 2) & (self._safety(ends) > 1)]
 
     def _to_check(self, points: Array) -> Array:
         """Ordinary samples, then outlying ones on all sides, where a jump or a kink would show."""

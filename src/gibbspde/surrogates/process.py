@@ -13,6 +13,7 @@ from scipy.linalg import cho_solve, lapack, solve_triangular
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
+from gibbspde.problem.priors import Prior
 from gibbspde.tools.errors import Array
 
 MOST_SHAPES = 12
@@ -117,6 +118,23 @@ class Process:
         inputs, cross = self._against_calls(points)
         explained = solve_triangular(self.root, cross.T, lower=True, check_finite=False)
         return self.kernel.between(inputs, inputs) - explained.T @ explained
+
+    def sds(self, points: Array) -> Array:
+        """The expected length of the error at each point."""
+        return np.sqrt(np.abs(self.covariance(points).diagonal())) * np.linalg.norm(self.shapes)
+
+    def approach(self, goal: Array, starts: Array, prior: Prior) -> Array:
+        """The starts after some damped Gauss–Newton steps towards the values `goal`."""
+        free, identity = prior.to_unbounded(starts), np.eye(starts.shape[1])
+        for _ in range(8):
+            stencil = free[:, None] + np.vstack([0 * identity[:1], 1e-3 * identity])
+            found = self.predict(prior.from_unbounded(np.vstack(stencil))[0])
+            found = found.reshape(*stencil.shape[:2], -1)
+            slopes, gaps = (found[:, 1:] - found[:, :1]) / 1e-3, goal - found[:, 0]
+            damping = (gaps**2).sum(axis=1) + 1e-10 * (slopes**2).sum(axis=(1, 2)) + 1e-300
+            normal = slopes @ slopes.mT + damping[:, None, None] * identity
+            free = free + np.nan_to_num(np.linalg.solve(normal, slopes @ gaps[..., None])[..., 0])
+        return prior.from_unbounded(free)[0]
 
     def tuned(self, region: Array, usual_powers: Array, steps: int = 25) -> "Process":
         """With the most likely kernel near the present one, under a weak pull to the usual powers
