@@ -109,15 +109,9 @@ experiment.compare(paper, default)
 # that is where its saving comes from.
 
 # %% tags=["remove-cell"]
-paper.first.save("paper.nc")
-default.first.save("default.nc")
-report.record(
-    parameters,
-    experiment.metrics(paper, default, known),
-    paper=paper.values
-    | {
-        "distance": to_chain,
-        "sizes": experiment.data_sizes(problem),
-        "readings": problem.data.size,
-    },
-)
+extras = {
+    "distance": to_chain,
+    "sizes": experiment.data_sizes(problem),
+    "readings": problem.data.size,
+}
+experiment.record(parameters, paper, default, known, **extras)

@@ -121,15 +121,9 @@ experiment.compare(paper, default)
 # the weight, and [the paper's rule does not give its 25.8](../weight/weight.ipynb).
 
 # %% tags=["remove-cell"]
-paper.first.save("paper.nc")
-default.first.save("default.nc")
-report.record(
-    parameters,
-    experiment.metrics(paper, default, known),
-    paper=paper.values
-    | {
-        "distance": to_chain,
-        "sizes": experiment.data_sizes(problem),
-        "readings": problem.data.size,
-    },
-)
+extras = {
+    "distance": to_chain,
+    "sizes": experiment.data_sizes(problem),
+    "readings": problem.data.size,
+}
+experiment.record(parameters, paper, default, known, **extras)

@@ -68,11 +68,4 @@ report.show(
 experiment.compare(paper, default)
 
 # %% tags=["remove-cell"]
-paper.first.save("paper.nc")
-default.first.save("default.nc")
-report.record(
-    parameters,
-    experiment.metrics(paper, default, known),
-    paper=paper.values,
-    default=default.values,
-)
+experiment.record(parameters, paper, default, known)

@@ -65,6 +65,7 @@ axes.plot(hertz, amplitudes(fine.predict(posterior.samples.mean(axis=0))), label
 axes.plot(np.unique(problem.sensors), amplitudes(problem.data), "ko", ms=4, label="readings")
 axes.set(xlabel="frequency (Hz)", ylabel="acceleration (m/s²)", ylim=(1e-3, None))
 axes.set_xticks([2, 5, 10, 20, 50], [2, 5, 10, 20, 50])
+axes.minorticks_off()
 figures.legend_above(figure)
 report.show(figure, "The amplitude at the accelerometer 3 m from the support.")
 report.show(corner, "The posterior, with lines at the truth.")

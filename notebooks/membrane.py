@@ -60,10 +60,11 @@ report.say(
 )
 
 # %% [markdown]
-# In Figure 1 the soft patch is found sharply. The stiff patch is not: it hardly deflects, so the data
-# say only that it is stiff, and the prior's long tail sets its mean. Those heavy tails are also why
-# 500 samples leave errors of tens of per cent in half of the cells, and far more where a single sample lies
-# deep in a tail. The median error therefore varies much between runs.
+# In Figure 1 the posterior mean looks little like the truth, and the published one does not either. Where
+# the membrane is stiff or nearly flat, as in its middle, more stiffness changes nothing. The data then give
+# only a lower limit, and the prior's long tail sets the mean. Those tails are also why 500 samples leave
+# errors of tens of per cent in half of the cells, and far more where one sample lies deep in a tail. The
+# median error falls between the two kinds of cell, and varies much between runs.
 #
 # The benchmark's data and test vectors are in the deal.II code gallery (`MCMC-Laplace`). We have the
 # published means at second hand. Neither is part of this project; the variable `ARISTOFF_BANGERTH` gives

@@ -74,8 +74,8 @@ report.show(
 # ## The default: one pool, compressed
 #
 # Cells throw information away, since each sees only its neighbours. The default keeps everything,
-# and lets the basis follow the particles. Figure 2 shows its error over the whole prior. The light region,
-# where it is accurate, need only cover the particles of the stage at hand.
+# and lets the basis follow the particles. Figure 2 shows its error over the whole prior. On the way it may be
+# rough, since reweighting undoes that. In the last stage it must be light wherever there are particles.
 
 # %% tags=["remove-input"]
 ticks = (np.arange(50) + 0.5) / 50

@@ -67,8 +67,11 @@ class Problem:
         described = {"sensors": self.sensors, "channels": self.channels}
         lengths = {name: len(rows) for name, rows in described.items() if rows is not None}
         self._shape = self.data.shape
-        if self.data.ndim > 2 or self.data.size in lengths.values():
-            self.data = self.data if self._shape[-1] == self.data.size else self.data.ravel()
+        labelled_throughout = (
+            self._shape[-1] < self.data.size and self.data.size in lengths.values()
+        )
+        if self.data.ndim > 2 or labelled_throughout:
+            self.data = self.data.ravel()
         count = self.data.shape[-1]
         for name, length in lengths.items():
             if length != count:

@@ -154,6 +154,16 @@ def metrics(paper: Runs, default: Runs, known: dict[str, Any]) -> dict[str, Any]
     return found
 
 
+def record(
+    parameters: dict[str, Any], paper: Runs, default: Runs, known: dict[str, Any], **extras: Any
+) -> None:
+    """Save the first posterior of each method, and the metrics; `extras` join the paper's values."""
+    paper.first.save("paper.nc")
+    default.first.save("default.nc")
+    values = {"paper": paper.values | extras, "default": default.values}
+    report.record(parameters, metrics(paper, default, known), **values)
+
+
 def data_sizes(problem: Example) -> list[float]:
     """What "the magnitude of the data" may mean: RMS, mean, largest entry and Euclidean norm."""
     clean = np.abs(problem.data if problem.truth is None else problem.model.predict(problem.truth))

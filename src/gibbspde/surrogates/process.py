@@ -128,7 +128,7 @@ class Process:
         free, identity = prior.to_unbounded(starts), np.eye(starts.shape[1])
         for _ in range(8):
             stencil = free[:, None] + np.vstack([0 * identity[:1], 1e-3 * identity])
-            found = self.predict(prior.from_unbounded(np.vstack(stencil))[0])
+            found = self.predict(prior.from_unbounded(stencil.reshape(-1, len(identity)))[0])
             found = found.reshape(*stencil.shape[:2], -1)
             slopes, gaps = (found[:, 1:] - found[:, :1]) / 1e-3, goal - found[:, 0]
             damping = (gaps**2).sum(axis=1) + 1e-10 * (slopes**2).sum(axis=(1, 2)) + 1e-300
