@@ -1,57 +1,70 @@
 # Every run that the book shows. The slow ones come first, so that two cores finish together.
-coverage: {notebook: coverage}
-reference_2d:
-  notebook: emcee_reference
-  parameters: {problem_name: advection_2d, full_model: false}
-  title: Chains in 2D
 inclusion_05:
   notebook: elastography
   parameters: {material: inclusion, noise: 0.05}
   title: The inclusion at 5 % noise
+  seconds: 260
 inclusion_10:
   notebook: elastography
   parameters: {material: inclusion, noise: 0.1}
   title: The inclusion at 10 % noise
+  seconds: 230
 inclusion_20:
   notebook: elastography
   parameters: {material: inclusion, noise: 0.2}
   title: The inclusion at 20 % noise
+  seconds: 190
+coverage: {notebook: coverage, seconds: 180}
+reference_2d:
+  notebook: emcee_reference
+  parameters: {problem_name: advection_2d, full_model: false}
+  title: Chains in 2D
+  seconds: 120
 reference_1d:
   notebook: emcee_reference
   parameters: {problem_name: advection_1d, walkers: 16}
   title: Chains in 1D
+  seconds: 50
 reference_inclusion:
   notebook: emcee_reference
   parameters: {problem_name: inclusion, full_model: false, random_walk: false}
   title: Chains for the inclusion
-reference_layered:
-  notebook: emcee_reference
-  parameters: {problem_name: layered, full_model: false, random_walk: false}
-  title: Chains for the layers
-theory: {notebook: theory}
-hard: {notebook: hard}
-audit: {notebook: audit}
-weight: {notebook: weight}
+  seconds: 50
+theory: {notebook: theory, seconds: 50}
+audit: {notebook: audit, seconds: 50}
+weight: {notebook: weight, seconds: 50}
+hard: {notebook: hard, seconds: 40}
 advection_2d:
   notebook: advection_2d
   parameters: {chain_file: book/runs/reference_2d/chain.npy}
   needs: [reference_2d]
-advection_1d:
-  notebook: advection_1d
-  parameters: {chain_file: book/runs/reference_1d/chain.npy}
-  needs: [reference_1d]
+  seconds: 40
 layered_05:
   notebook: elastography
   parameters: {material: layered, noise: 0.05}
   title: The layers at 5 % noise
+  seconds: 40
+reference_layered:
+  notebook: emcee_reference
+  parameters: {problem_name: layered, full_model: false, random_walk: false}
+  title: Chains for the layers
+  seconds: 30
 layered_10:
   notebook: elastography
   parameters: {material: layered, noise: 0.1}
   title: The layers at 10 % noise
+  seconds: 30
 layered_20:
   notebook: elastography
   parameters: {material: layered, noise: 0.2}
   title: The layers at 20 % noise
+  seconds: 30
+streambed: {notebook: streambed, seconds: 20}
+girder: {notebook: girder, seconds: 20}
+advection_1d:
+  notebook: advection_1d
+  parameters: {chain_file: book/runs/reference_1d/chain.npy}
+  needs: [reference_1d]
 black_box: {notebook: black_box}
 rod: {notebook: rod}
 surrogate: {notebook: surrogate}
@@ -66,7 +79,5 @@ verdict:
   needs: [advection_1d, advection_2d, theory, materials]
 first: {notebook: first}
 pumping: {notebook: pumping}
-streambed: {notebook: streambed}
-girder: {notebook: girder}
 emulator: {notebook: emulator}
 membrane: {notebook: membrane}
