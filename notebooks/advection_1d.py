@@ -10,17 +10,6 @@
 # with $b = 2\xi_1 - 0.5$ on the left half and $b = 2\xi_2 - 0.2$ on the right. Both parameters
 # have a uniform prior on $[0, 1]$. The loss is the sum of squares and the usual weight is the
 # Gaussian one, so this Gibbs posterior is also a Bayesian posterior.
-#
-# ## The model
-#
-# Multiply by a test function $v$ that vanishes at the ends, and integrate by parts:
-#
-# $$
-# 0.1\int_0^1 u'v' \;+\; b_1\int_0^{1/2} u'v \;+\; b_2\int_{1/2}^1 u'v \;=\; \int_0^1 v .
-# $$
-#
-# Each integral is a fixed matrix or vector, and the parameters only scale them. These lines of
-# `gp.examples.advection_1d` assemble it on linear elements.
 
 # %% tags=["parameters", "hide-input"]
 particles: int = 100  # for the paper's method; the default method has 1000
@@ -32,6 +21,18 @@ data_seed: int = -1  # 0 or more draws new synthetic data; -1 is the data of the
 weight: float = 0.0  # 0 is the usual weight of the problem
 cells: int = 0  # 0 is the usual mesh
 chain_file: str = ""  # samples saved by emcee_reference; empty runs the chain here
+
+# %% [markdown]
+# ## The model
+#
+# Multiply by a test function $v$ that vanishes at the ends, and integrate by parts:
+#
+# $$
+# 0.1\int_0^1 u'v' \;+\; b_1\int_0^{1/2} u'v \;+\; b_2\int_{1/2}^1 u'v \;=\; \int_0^1 v .
+# $$
+#
+# Each integral is a fixed matrix or vector, and the parameters only scale them. These lines of
+# `gp.examples.advection_1d` assemble it on linear elements.
 
 # %% tags=["remove-input"]
 import gibbspde as gp

@@ -11,7 +11,19 @@
 # Unknown are the diffusivity $\kappa = 0.02 + 0.98\,\xi_1$ and the strengths $\xi_2$ and $\xi_3$ of
 # the sources, with priors beta(1, 2), beta(3, 1) and beta(3, 1). The loss is the sum of absolute
 # residuals, with the paper's weight of 25.8. Can the readings separate the two sources?
-#
+
+# %% tags=["parameters", "hide-input"]
+particles: int = 100  # for the paper's method; the default method has 1000
+seed: int = 0
+repeats: int = 10  # seeds for the paper's method; the default method has at most 5
+relative_tolerance: float = 0.02
+data_file: str = ""  # a measurement file of your own
+data_seed: int = -1  # 0 or more draws new synthetic data; -1 is the data of the book
+weight: float = 0.0  # 0 is the usual weight of the problem
+cells: int = 0  # 0 is the usual mesh
+chain_file: str = ""  # samples saved by emcee_reference; empty runs the chain here
+
+# %% [markdown]
 # ## The model
 #
 # The flow enters on the left and turns upwards, with $v = (13 - 9x_1,\; 9x_2)$. The sources are
@@ -28,17 +40,6 @@
 # $$
 #
 # These lines of `gp.examples.advection_2d` assemble the two matrices and the two loads.
-
-# %% tags=["parameters", "hide-input"]
-particles: int = 100  # for the paper's method; the default method has 1000
-seed: int = 0
-repeats: int = 10  # seeds for the paper's method; the default method has at most 5
-relative_tolerance: float = 0.02
-data_file: str = ""  # a measurement file of your own
-data_seed: int = -1  # 0 or more draws new synthetic data; -1 is the data of the book
-weight: float = 0.0  # 0 is the usual weight of the problem
-cells: int = 0  # 0 is the usual mesh
-chain_file: str = ""  # samples saved by emcee_reference; empty runs the chain here
 
 # %% tags=["remove-input"]
 import gibbspde as gp

@@ -100,6 +100,7 @@ def sensitivity(groups, printed):
         if name in printed:
             axes.axvline(printed[name], color="black", ls="--", lw=1, label="printed in the paper")
         axes.set(xlabel=QUANTITIES[name][0], xscale="log")
+        axes.xaxis.set_minor_formatter(NullFormatter())
         if ticks := QUANTITIES[name][1]:
             plain_ticks(axes.xaxis, ticks)
         for place in range(1, len(rows)):

@@ -54,7 +54,7 @@ report.source(elastography, "parts = ", "modulus = ")
 # %% [markdown]
 # ## The posteriors, by the paper's method
 #
-# Read Figures 2 and 3 from left to right. With more noise the means blur towards the prior's 2.6, and the
+# Read Figures 2 and 3 from left to right. With more noise the means stray from the truth, and the
 # standard deviations grow. Stiff regions are the least certain, because they hardly deform.
 
 # %% tags=["remove-input"]

@@ -122,11 +122,11 @@ report.show(fit, "The heads at each piezometer.")
 # | Mean ± sd | k (m/d) | Sₛ (10⁻⁵/m) | c (d) | Calls |
 # |---|---|---|---|---|
 # | **Oude Korendijk**, published | 66.09 ± 1.65 | 2.541 | | |
-# | `noise=independent` | 66.1 ± 1.6 | 2.56 ± 0.24 | | 23 |
-# | `noise=fitted` | 72 ± 7 | 3.5 ± 1.5 | | 27 |
+# | `noise=independent` | 66.1 ± 1.6 | 2.56 ± 0.24 | | 24 |
+# | `noise=fitted` | 72 ± 7 | 3.5 ± 1.5 | | 28 |
 # | **Dalem**, published | 45.33 | 4.762 | 331 | |
-# | `noise=independent` | 45.5 ± 1.2 | 4.74 ± 0.31 | 360 ± 100 | 62 |
-# | `noise=fitted` | 45.9 ± 2.1 | 4.5 ± 0.5 | 380 ± 150 | 58 |
+# | `noise=independent` | 45.5 ± 1.2 | 4.74 ± 0.30 | 365 ± 100 | 68 |
+# | `noise=fitted` | 46.0 ± 2.2 | 4.5 ± 0.5 | 380 ± 160 | 48 |
 #
 # Under independent noise we get the published values, and a warning that the residuals belie that
 # assumption. Believe the wider intervals: at Oude Korendijk each piezometer alone gives 68.6 and 71.6.

@@ -51,28 +51,24 @@ report.show(
 # %% tags=["remove-input"]
 others = [name for name in peers["inclusion_10"] if name != benchmark.DEFAULT]
 leads = {name: benchmark.lead(peers, name) for name in others}
-leads["The batched one, if its basis is free"] = benchmark.lead(peers, benchmark.ON_BASIS, "online")
+FREE = "The first, not counting its basis"
+leads[FREE] = benchmark.lead(peers, benchmark.ON_BASIS, "online")
 report.table(
     ["Times as fast as", *map(benchmark.TITLES.get, peers)],
     [[name, *map(report.number, ratios)] for name, ratios in leads.items()],
 )
 lost = [
-    f'"{name}" on {benchmark.TITLES[case]}'
+    f"on {benchmark.TITLES[case]} to {'that peer once its basis is built' if name == FREE else name}"
     for name, ratios in leads.items()
     for case, ratio in zip(peers, ratios, strict=True)
     if ratio < 1
 ]
-best = ", ".join(methods[benchmark.ON_BASIS]["move"] for methods in peers.values())
+best = " or ".join(sorted({methods[benchmark.ON_BASIS]["move"] for methods in peers.values()}))
 report.say(
-    (
-        f"**The default loses to** {'; '.join(lost)}. "
-        if lost
-        else "The default wins each of these. "
-    )
-    + "Its nearest peer is a hand-tuned reduced basis under batched emcee, whose best moves were "
-    f"{best}. On meshes this small the default spends most of its time on Python's overhead and on "
-    "checking itself. What it adds is that nobody has to know the basis size, the burn-in or the answer "
-    "in advance."
+    f"The nearest peer is a hand-tuned reduced basis under batched emcee, with its `{best}`. "
+    + (f"**The default loses {'; '.join(lost)}.** " if lost else "The default wins each of these. ")
+    + "On meshes this small it spends most of its time on Python's overhead and on checking itself. What "
+    "it adds is that nobody has to know the basis size, the burn-in or the answer in advance."
 )
 
 # %% [markdown]
@@ -146,7 +142,7 @@ report.say(
     f"One solve of the smallest by SciPy's SuperLU, in symmetric mode, takes {smallest['superlu']:.0f} s. "
     f"On one thread the whole run takes {smallest['seconds'] / smallest['superlu']:.2f} times as long. Six "
     f"heaters on a block with four conductivities take {report.spread(loads)} factorisations, and "
-    f"[a girder](../girder/girder.ipynb) at 20 frequencies {report.spread(sweep)}."
+    f"[a girder](../girder/girder.ipynb) at 20 frequencies takes {report.spread(sweep)}."
 )
 
 # %% [markdown]

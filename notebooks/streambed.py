@@ -82,7 +82,7 @@ def calibrate(rows, noise):
 
 settled = np.arange(24, len(times))  # the guessed initial profile has faded by then
 plain, fitted = calibrate(settled, "independent"), calibrate(settled, "fitted")
-print(plain.warnings[:1], fitted, fitted.posterior, sep="\n\n")
+print(*plain.warnings[:1], fitted, fitted.posterior, sep="\n\n")
 residuals = gp.plots.residuals(fitted.problem, fitted.posterior, solves=20)
 
 # %% [markdown]
