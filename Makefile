@@ -30,7 +30,7 @@ book: no-old-pages book-runs ## Execute the runs that are out of date (-jN at a 
 	@echo "Open $$(pwd)/book/_build/html/index.html"
 
 test: $(ENVIRONMENT) ## Run the tests
-	$(ONE_THREAD) MPLBACKEND=Agg $(BIN)/pytest -n 2 --dist loadfile
+	$(ONE_THREAD) MPLBACKEND=Agg $(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(ENVIRONMENT) ## Check style, formatting and types
 	$(BIN)/ruff check .
