@@ -51,6 +51,12 @@ def test_the_executor_does_not_change_the_result(kind, request):
     np.testing.assert_array_equal(*(report.weighted_errors for report in audits))
 
 
+def test_a_prediction_runs_on_other_processes(processes):
+    rod = gp.examples.rod()
+    given = rod, gp.sample(rod, 8, 200), lambda xi: xi[0] * xi[1]
+    np.testing.assert_array_equal(gp.predict(*given, executor=processes), gp.predict(*given))
+
+
 def test_the_model_is_sent_once_and_cheap_calls_are_chunked(processes, monkeypatch):
     parcels, submit = [], processes.submit
 

@@ -16,7 +16,13 @@ from gibbspde.tools.workers import Task, Workers, one_blas_thread
 
 # Beyond this many, a Gaussian process is slow and the quantity plainly not smooth.
 MOST_EMULATED, CANDIDATES, RANDOM_CHECKS = 300, 400, 10
-VALUES = Task("quantity", lambda model, points: [model.readings(x[None])[0] for x in points])
+
+
+def _values(model: BlackBoxModel, points: Array) -> list[Array]:
+    return [model.readings(point[None])[0] for point in points]
+
+
+VALUES = Task("quantity", _values)
 
 
 def predict(
