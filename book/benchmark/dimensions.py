@@ -1,18 +1,32 @@
 """More parameters: k × k blocks, and the benchmark of Aristoff and Bangerth."""
 
+import io
 import os
+import subprocess
+import sys
+import tempfile
+import zipfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import emcee
 import numpy as np
-from ours import Record, isolated, measure, timed
+from ours import SPAWN, Record, isolated, measure, timed
 from scipy.special import expit, logit
 
 import gibbspde as gp
 from gibbspde.run.sampling import Run
 from gibbspde.study import cases
 
-SEEDS = {4: 3, 5: 1, 6: 1}
+SEEDS = {4: 3, 5: 3, 6: 3}
+FIRST_RELEASE = "c41760a"
+ONE_RUN = """
+import sys, time, gibbspde as gp
+assert gp.__file__.startswith(sys.argv[2])
+problem, start = gp.examples.blocks(int(sys.argv[1])), time.perf_counter()
+gp.sample(problem, problem.weight, progress=False)
+print(time.perf_counter() - start)
+"""
 CHAINS, WARM_UP, LEAPS, EFFECTIVE, MOST_STEPS = 12, 50, 20, 1000, 5000
 
 
@@ -27,6 +41,8 @@ def reference(k: int) -> list[Record]:
     guide.temper(problem.weight, progress=False)
     root, step = np.linalg.cholesky(np.cov(logit((guide.particles.points.T - 0.1) / 9.9))), 0.15
 
+    steering = guide.loss.steering(guide.particles.points, 10 * problem.weight)
+
     # The beta(1, 3) prior and the Jacobian together are share · (1 − share)³.
     def potential(z: np.ndarray) -> np.ndarray:
         losses = np.array([problem.loss_at(xi) for xi in 0.1 + 9.9 * expit(z)])
@@ -34,7 +50,7 @@ def reference(k: int) -> list[Record]:
 
     def slopes(z: np.ndarray) -> np.ndarray:
         share = expit(np.clip(z, -20, 20))
-        by_moduli = problem.weight * guide.loss.gradients(0.1 + 9.9 * share)[1]
+        by_moduli = problem.weight * steering(0.1 + 9.9 * share)
         return (by_moduli * 9.9 * share * (1 - share) + 4 * share - 1) @ root
 
     z = np.tile(logit((problem.truth - 0.1) / 9.9), (CHAINS, 1))
@@ -68,8 +84,30 @@ def with_blocks(k: int, percentiles: list[list[float]]) -> list[Record]:
     return [measure(problem, known, s, 1000, None) | {"solve": solve} for s in range(SEEDS[k])]
 
 
+def first_release(k: int) -> float | None:
+    """The seconds that release 1.0.0 takes, if the checkout has its history."""
+    archive = ["git", "archive", "--format=zip", FIRST_RELEASE, "src"]
+    found = subprocess.run(archive, capture_output=True, cwd=Path(__file__).parents[2])
+    if found.returncode:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        zipfile.ZipFile(io.BytesIO(found.stdout)).extractall(folder)
+        environment = os.environ | {"PYTHONPATH": f"{folder}/src"}
+        command = [sys.executable, "-c", ONE_RUN, str(k), folder]
+        return float(subprocess.check_output(command, env=environment))
+
+
 def compare(known: Record) -> Record:
-    return {k * k: isolated(with_blocks, k, known[str(k * k)]["percentiles"]) for k in SEEDS}
+    results = {}
+    for k in SEEDS:
+        runs, before = isolated(with_blocks, k, known[str(k * k)]["percentiles"]), first_release(k)
+        results[k * k] = [run | {"first_release": before} for run in runs]
+    return results
+
+
+def _membrane_means(data: np.ndarray, seed: int) -> np.ndarray:
+    problem = gp.examples.aristoff_bangerth(data)
+    return gp.sample(problem, problem.weight, 500, seed, progress=False).samples.mean(axis=0)
 
 
 def membrane() -> Record | None:
@@ -87,7 +125,10 @@ def membrane() -> Record | None:
     ]
     seconds, found = timed(gp.sample, problem, problem.weight, 500, progress=False)
     means = found.samples.mean(axis=0)
+    with ProcessPoolExecutor(2, SPAWN) as pool:  # not timed
+        others = list(pool.map(_membrane_means, [problem.data] * 2, (1, 2)))
     return {
+        "other_seeds": np.median(np.abs(others / published - 1), axis=1).tolist(),
         "seconds": seconds,
         "factorizations": found.cost.factorizations,
         "warnings": list(found.warnings),

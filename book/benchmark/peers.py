@@ -95,17 +95,20 @@ def smallest_greedy(case: str) -> list[Record]:
     raise RuntimeError(f"no greedy basis reaches the error bound on {case}")
 
 
-def reduced_loss(problem: gp.Problem, reduced: ReducedModel) -> Callable[[np.ndarray], np.ndarray]:
-    """Batched NumPy on the projected matrices, which is much faster than calling pyMOR's model."""
+def reduced_loss(
+    problem: gp.Problem, reduced: ReducedModel, batch: int = WALKERS
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Batched solves on the projected matrices, which is much faster than calling pyMOR's model:
+    by bare NumPy or by this package's kernels, whichever is quicker for a `batch` of points."""
 
-    def losses(points: np.ndarray) -> np.ndarray:
-        at = problem.model.affine.coefficients(points)
-        solutions = np.linalg.solve(
-            np.tensordot(at.a, reduced.matrices, 1), (at.b @ reduced.loads)[..., None]
-        )
-        return problem.loss(problem.data - solutions[..., 0] @ reduced.observation)
+    def by_numpy(at: Coefficients) -> np.ndarray:
+        matrices, loads = np.tensordot(at.a, reduced.matrices, 1), at.b @ reduced.loads
+        return np.linalg.solve(matrices, loads[..., None])[..., 0]
 
-    return losses
+    coefficients = problem.model.affine.coefficients
+    trial = coefficients(problem.prior.draw(batch, np.random.default_rng(0)))
+    solve = min(by_numpy, reduced.solve, key=lambda f: min(timed(f, trial)[0] for _ in range(20)))
+    return lambda x: problem.loss(problem.data - solve(coefficients(x)) @ reduced.observation)
 
 
 class Ensemble:
@@ -114,11 +117,12 @@ class Ensemble:
     def __init__(
         self, problem: gp.examples.Example, reduced: ReducedModel, move: str, seed: int
     ) -> None:
-        self.problem, self.loss, self.calls = problem, reduced_loss(problem, reduced), 0
+        walkers = WALKERS * (4 if move == "KDEMove" else 1)  # a density estimate needs many
+        self.problem, self.calls = problem, 0
+        self.loss = reduced_loss(problem, reduced, walkers // 2)
         # Walkers drawn blindly from the prior get stuck far out, so they start at its best draws.
         draws = problem.prior.draw(SCREENED, np.random.default_rng(seed))
         self.seconds, densities = timed(self.log_density, draws)
-        walkers = WALKERS * (4 if move == "KDEMove" else 1)  # a density estimate needs many
         start, moves = draws[np.argsort(-densities)[:walkers]], getattr(emcee.moves, move)()
         self.sampler = emcee.EnsembleSampler(
             *start.shape, self.log_density, moves=moves, vectorize=True

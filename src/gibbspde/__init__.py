@@ -1,7 +1,6 @@
 """Gibbs posteriors for PDE inverse problems, by tempered SMC on an adaptive reduced basis."""
 
 from importlib import import_module
-from importlib.metadata import version
 from typing import Any
 
 from gibbspde import aliases, losses  # noqa: F401
@@ -11,13 +10,13 @@ from gibbspde.analysis.prediction import predict
 from gibbspde.analysis.weights import select_weight
 from gibbspde.method import Method
 from gibbspde.models import AffineModel, BlackBoxModel
-from gibbspde.posterior import Posterior
+from gibbspde.posterior import VERSION, Posterior
 from gibbspde.problem import Problem
 from gibbspde.problem.measurements import read_measurements
 from gibbspde.run.sampling import sample
 from gibbspde.tools.errors import TrustWarning
 
-__version__ = version("gibbspde")
+__version__ = VERSION
 
 __all__ = [
     "AffineModel",

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import scipy
 
 from gibbspde.method import Method
 from gibbspde.models import Cost
@@ -14,6 +15,7 @@ from gibbspde.problem import Problem, check_problem
 from gibbspde.tools.errors import Array
 from gibbspde.tools.storage import PathLike, reading, write_groups
 
+VERSION = version("gibbspde")
 STAGE_NUMBERS = ("weight", "ess", "acceptance", "moves", "tolerance", "basis_size")
 COUNTS = tuple(asdict(Cost()))
 
@@ -52,7 +54,7 @@ class Stage:
 
 
 def package_versions() -> dict[str, str]:
-    return {name: version(name) for name in ("gibbspde", "numpy", "scipy")}
+    return {"gibbspde": VERSION, "numpy": np.__version__, "scipy": scipy.__version__}
 
 
 class Summary(str):
@@ -129,12 +131,10 @@ class Posterior:
         return f"<div>{tags('p', [heading])}<table>{table}</table>{tags('p', notes)}</div>"
 
     def _report(self) -> tuple[str, list[list[str]], list[str]]:
-        heading = (
-            f"Gibbs posterior at W = {self.weight:.4g}: {len(self.samples)} samples, "
-            f"{len(self.stages)} stages, log evidence {self.log_evidence:.2f}"
-            + f" ± {self.log_evidence_error:.2f}"
-            * bool(np.isfinite(self.log_evidence_error))
-        )
+        heading = f"Gibbs posterior at W = {self.weight:.4g}: {len(self.samples)} samples, "
+        heading += f"{len(self.stages)} stages, log evidence {self.log_evidence:.2f}"
+        if np.isfinite(self.log_evidence_error):
+            heading += f" ± {self.log_evidence_error:.2f}"
         rows = [["parameter", "mean", "sd", "5 %", "median", "95 %"]]
         notes = []
         for name, column in zip(self.names, self.samples.T, strict=True):

@@ -1,6 +1,7 @@
 """Reference chains by emcee, for the same Gibbs posterior."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import emcee
@@ -11,6 +12,7 @@ from gibbspde.method import Method
 from gibbspde.models import Cost
 from gibbspde.problem import Problem, check_problem
 from gibbspde.run.sampling import Run
+from gibbspde.smc.moves import log_target
 from gibbspde.surrogates.exact import ExactLoss
 from gibbspde.surrogates.protocol import Surrogate, thread_limit
 from gibbspde.tools.errors import (
@@ -112,10 +114,8 @@ def ensemble(
     check_problem(problem)
     whole, problem, seed = problem.prior, problem.without_fixed(), as_seed(seed)
     walkers = whole_number("walkers", walkers, 2 * len(problem.prior))
-    weight, lengths = (
-        positive_number("weight", weight, or_zero=True),
-        positive_number("lengths", lengths),
-    )
+    weight = positive_number("weight", weight, or_zero=True)
+    lengths = positive_number("lengths", lengths)
     rng = np.random.default_rng(seed)
     exact = ExactLoss(Workers(problem))
     loss: Surrogate[Any] = exact
@@ -130,11 +130,9 @@ def ensemble(
         while steps > 0:
             state = sampler.run_mcmc(state, steps)
             chain = _chain(sampler, sampler.iteration // 5, loss.state.cost)
-            steps = (
-                0
-                if chain.lengths >= lengths
-                else min(sampler.iteration // 4, max_steps - sampler.iteration)
-            )
+            steps = min(sampler.iteration // 4, max_steps - sampler.iteration)
+            if chain.lengths >= lengths:
+                break
     if not chain.lengths >= lengths:
         announce(
             [f"max_steps ended the chain after only {chain.lengths:.0f} autocorrelation times"]
@@ -152,16 +150,7 @@ def _start(
 ) -> tuple[emcee.EnsembleSampler, emcee.State]:
     weight = positive_number("weight", weight, or_zero=True)
 
-    def log_density(points: Array) -> Array:
-        values = problem.prior.log_density(points)
-        inside = np.isfinite(values)
-        if inside.any():
-            losses = loss(points[inside])
-            values[inside] -= np.where(
-                np.isfinite(losses), weight * np.nan_to_num(losses, posinf=0), np.inf
-            )
-        return values
-
+    log_density = partial(log_target, loss=loss, prior=problem.prior, weight=weight)
     densities = log_density(points)
     if np.isinf(densities).any():
         failed = points[np.isinf(densities)][0].tolist()

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse, stats
@@ -6,6 +8,7 @@ from support import assert_matches, gaussian_answer, linear, springs
 import gibbspde as gp
 from gibbspde.run.sampling import Run
 from gibbspde.smc.moves import Chains
+from gibbspde.surrogates.pooled import PooledSurrogate
 
 RNG = np.random.default_rng(0)
 DESIGN, DATA = RNG.normal(size=(30, 20)) + 1, RNG.normal(size=30)
@@ -30,6 +33,27 @@ def test_bounded_priors_and_a_loss_with_a_kink(monkeypatch):
         assert_matches(gp.sample(problem, 1, 600), *answer)
 
 
+def test_forces_from_a_wrong_model_slow_the_move_but_leave_it_exact(monkeypatch):
+    steering = PooledSurrogate.steering
+
+    def crooked(*arguments):
+        slopes = steering(*arguments)
+        return lambda points: 0.8 * slopes(points) + 0.1
+
+    monkeypatch.setattr(PooledSurrogate, "steering", crooked)
+    posterior = gp.sample(linear(DESIGN, [stats.norm()] * 20, DATA), 2, 600)
+    assert_matches(posterior, *gaussian_answer(DESIGN, DATA, 2))
+
+
+def test_a_repair_of_many_parameters_follows_the_gradient_too():
+    run = Run(linear(DESIGN, [stats.norm()] * 20, DATA), 600, 0)
+    run.temper(2, progress=False)
+    behind = replace(run.particles, log_evidence=run.particles.log_evidence - 5)
+    run.particles, repaired = run.sampler.review(behind)
+    assert repaired and run.particles.moves < 10
+    assert_matches(run.posterior(), *gaussian_answer(DESIGN, DATA, 2))
+
+
 @pytest.mark.parametrize("surrogate", [None, "pooled"])
 @pytest.mark.parametrize("drift", [0, 0.05])
 def test_adjoint_gradients_agree_with_differences(surrogate, drift):
@@ -45,9 +69,9 @@ def test_adjoint_gradients_agree_with_differences(surrogate, drift):
     run = Run(problem, 100, 0, gp.Method(surrogate=surrogate))
     run.temper(5, progress=False)
     points = run.particles.points[:5]
-    losses, slopes = run.loss.gradients(points)
+    # At so large a weight no smaller basis passes for the whole.
+    slopes = run.loss.steering(run.particles.points, 1e12)(points)
     differences = [(run.loss(points + h) - run.loss(points - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
-    np.testing.assert_allclose(losses, run.loss(points))
     np.testing.assert_allclose(slopes, np.transpose(differences), rtol=1e-4, atol=1e-9)
 
 

@@ -182,3 +182,15 @@ def test_the_batch_over_cells_equals_a_projection_for_each_point():
         matrix = sum(modulus * term for modulus, term in zip(xi, model.matrices, strict=True))
         solution = np.linalg.solve(basis @ matrix @ basis.T, basis @ model.loads[0]) @ basis
         np.testing.assert_allclose(found, model.observation @ solution, rtol=1e-8)
+
+
+@pytest.mark.parametrize("example", [gp.examples.girder, lambda: gp.examples.advection_2d(cells=8)])
+def test_the_scouts_slopes_from_one_factorisation_are_those_of_the_readings(example):
+    problem = example()
+    run = Run(problem, 200, 0)
+    run.temper(problem.weight, progress=False)
+    points = run.particles.points[::70]
+    neighbours = points[:, None] * (1 + 1e-6 * np.eye(points.shape[1]))
+    found = run.loss.explore_around(points, readings := run.loss.explore(points), neighbours)
+    expected = [run.loss.explore(group) for group in neighbours] - readings[:, None]
+    np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())

@@ -58,7 +58,10 @@ class BlackBoxModel:
 
     def predict(self, xi: ArrayLike) -> Array:
         """The readings at the parameters `xi` (M,); a single NaN if the call fails."""
-        readings = self.readings(parameter_vector(xi)[None])[0]
+        return self._inf_as_nan(self.readings(parameter_vector(xi)[None])[0])
+
+    def _inf_as_nan(self, readings: Array) -> Array:
+        """Under a timeout, the `Model` protocol keeps inf for the calls that were ended."""
         return np.where(np.isinf(readings), np.nan, readings) if self.timeout else readings
 
     def readings(self, points: Array) -> Array:
@@ -71,7 +74,7 @@ class BlackBoxModel:
         except Overdue:
             readings, missing = None, np.inf
         if readings is not None:
-            return np.where(np.isinf(readings), np.nan, readings) if self.timeout else readings
+            return self._inf_as_nan(readings)
         if len(points) == 1:
             return np.full((1, 1), missing)
         # Halving finds the points that are to blame.

@@ -149,11 +149,8 @@ class MatrixSum:
 
     def forms(self, left: Array, right: Array) -> Array:
         """leftᵀ A_q right, for each term."""
-        left, right, counts = (
-            left.reshape(self.size, -1),
-            right.reshape(self.size, -1),
-            np.diff(self._row_starts),
-        )
+        left, right = left.reshape(self.size, -1), right.reshape(self.size, -1)
+        counts = np.diff(self._row_starts)
         pairs = sum(
             a.repeat(counts) * b.take(self._columns) for a, b in zip(left.T, right.T, strict=True)
         )

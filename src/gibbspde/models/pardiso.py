@@ -34,17 +34,8 @@ def _call(handle: Array, kind: int, phase: int, matrix: Any, settings: Array, lo
     """The error code, and the solution for the rows of `load`."""
     solution, error = np.empty_like(load), np.zeros(1, np.int32)
     *head, count, quiet = np.array([[1, 1, kind, phase, matrix.shape[0], len(load), 0]], np.int32).T
-    arrays = (
-        handle,
-        *head,
-        matrix.data,
-        matrix.indptr,
-        matrix.indices,
-        quiet,
-        count,
-        settings,
-        quiet,
-    )
+    entries = matrix.data, matrix.indptr, matrix.indices
+    arrays = handle, *head, *entries, quiet, count, settings, quiet
     pointers = [ctypes.c_void_p(a.ctypes.data) for a in (*arrays, load, solution, error)]
     asked = os.environ.get("MKL_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or ""
     # The run's limit of one thread is for small matrices, and does not apply here.

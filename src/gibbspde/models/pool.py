@@ -40,17 +40,14 @@ class Projector:
         reduced = pool.reduced.grown(self.system, basis)
         return Pool(basis, reduced, np.concatenate([pool.sketched, sketched], axis=1))
 
-    def solve(self, pool: Pool, at: Coefficients) -> tuple[Array, Array]:
-        """Coordinates (n, S, r) in the pool's basis, and the sizes (n, S) of their residuals."""
-        coordinates = pool.reduced.solve(at := at.swept())
+    def residuals(self, pool: Pool, at: Coefficients, coordinates: Array) -> Array:
+        """Their sizes (n, S), for coordinates (n, S, r) in the first r of the pool's vectors."""
         with np.errstate(all="ignore"):
             rows, a = (x.reshape(at.a[..., 0].size, x.shape[2]) for x in (coordinates, at.a))
-            loads = at.b @ self.sketched_loads
-            products = np.einsum("nq,qnk->nk", a, rows @ pool.sketched).reshape(loads.shape)
+            loads, sketched = at.b @ self.sketched_loads, pool.sketched[:, : rows.shape[1]]
+            products = np.einsum("nq,qnk->nk", a, rows @ sketched).reshape(loads.shape)
             residuals = np.linalg.norm(loads - products, axis=2)
             if at.a.shape[1] > 1:  # a resonance magnifies the error as it does the solution
-                gains = np.linalg.norm(coordinates, axis=2) / (
-                    np.linalg.norm(loads, axis=2) + 1e-300
-                )
-                residuals *= gains
-        return coordinates, residuals
+                residuals *= np.linalg.norm(coordinates, axis=2)
+                residuals /= np.linalg.norm(loads, axis=2) + 1e-300
+        return residuals

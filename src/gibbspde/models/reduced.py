@@ -1,7 +1,9 @@
 """Orthonormal bases and Galerkin projections onto them. Basis vectors are rows."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -102,11 +104,12 @@ class ReducedModel:
         solutions = np.full((len(a), size), np.nan, at.dtype)
         # Assembling only a few large matrices at once would wait for the memory.
         chunk = max(48, ENTRIES_AT_ONCE // max(1, size**2))
-        solvers, hopeful = [self._by_lu], self.symmetric and at.dtype == float
+        solvers: list[Callable[[Array, Array], Array]] = [self._by_lu]
+        hopeful = self.symmetric and at.dtype == float
         if hopeful and size > LARGEST_ACROSS_BATCH:
             solvers.insert(0, self._by_cholesky)
         elif hopeful and len(a) > 2 * size > 0:
-            solvers.insert(0, self._by_cholesky_across_batch)
+            solvers.insert(0, lambda a, loads: _substitute(self._roots(a), loads))
         with np.errstate(all="ignore"):
             loads = at.b.reshape(-1, len(self.loads)) @ self.loads
             for solver in solvers:
@@ -114,44 +117,76 @@ class ReducedModel:
                 for start in range(0, len(unsolved), chunk):
                     rows = unsolved[start : start + chunk]
                     solutions[rows] = solver(a[rows], loads[rows])
-            magnitudes, sizes = np.abs(self.matrices), np.abs(solutions)
-            scales = np.abs(a) @ magnitudes.sum(axis=2)
-            rows = ~is_sound(sizes, loads, scales)
-            products = np.einsum("nq,qnr->nr", np.abs(a[rows]), sizes[rows] @ magnitudes.mT)
-            sizes[rows] = products / scales[rows]
-        solutions[~is_sound(sizes, loads, scales)] = np.nan
+            sizes, scales = np.abs(solutions), np.abs(a) @ self._row_sums
+            if len(rows := np.flatnonzero(~is_sound(sizes, loads, scales))):
+                terms = sizes[rows] @ np.abs(self.matrices).mT
+                sizes = np.einsum("nq,qnr->nr", np.abs(a[rows]), terms) / scales[rows]
+                solutions[rows[~is_sound(sizes, loads[rows], scales[rows])]] = np.nan
         return solutions.reshape(*at.a.shape[:-1], size)
 
+    def solver(self, a: Array) -> Callable[..., Array]:
+        """Rough solves for loads (n, r) in turn, with the matrices or, given True, their transposes."""
+        if self.symmetric and len(self.observation) <= 3 * LARGEST_ACROSS_BATCH:
+            roots = self._roots(a.astype(np.float32))
+            # Single precision is twice as fast, and serves unless a pivot has lost its digits.
+            pivots = roots.diagonal() ** 2 / (a @ self.matrices.diagonal(0, 1, 2))
+            if (pivots > 1e-4).all():
+                return partial(_substitute, roots)
+        return partial(self._by_lu, a)
+
+    def changes(self, at: Coefficients) -> Array:
+        """Of the coordinates (n, k, S, r), from the first of 1 + k close points to the others."""
+        first, matrices = self.solve(at[:, 0]), np.tensordot(at.a[:, 0], self.matrices, 1)
+        a, b = (np.moveaxis(c[:, 1:] - c[:, :1], 1, 2) for c in (at.a, at.b))
+        loads = b @ self.loads - a @ np.tensordot(first, self.matrices, (2, 2))
+        return np.moveaxis(_by_lu(matrices, loads.mT), 3, 1)
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        return np.abs(self.matrices).sum(axis=2)
+
+    @cached_property
+    def _packed(self) -> Array:
+        """Half of each matrix, in LAPACK's rectangular full packed format."""
+        return np.array([lapack.dtrttf(matrix.T, "N", "L")[0] for matrix in self.matrices])
+
     def _by_cholesky(self, a: Array, loads: Array) -> Array:
-        solutions = np.empty_like(loads)
-        for row, matrix in enumerate(np.tensordot(a, self.matrices, 1)):
-            _, solution, indefinite = lapack.dposv(matrix.T, loads[row], lower=1, overwrite_a=1)
-            solutions[row] = np.nan if indefinite else solution
+        solutions, size = np.full_like(loads, np.nan), loads.shape[1]
+        for row, matrix in enumerate(a @ self._packed):
+            root, indefinite = lapack.dpftrf(size, matrix, "N", "L", overwrite_a=1)
+            if not indefinite:
+                solutions[row] = lapack.dpftrs(size, root, loads[row, :, None], "N", "L")[0][:, 0]
         return solutions
 
-    def _by_cholesky_across_batch(self, a: Array, loads: Array) -> Array:
-        """Column by column for the whole batch at once; NaN where a matrix is not definite."""
-        size = len(self.observation)
-        # The load rides along as a last column, which performs the forward substitution.
-        upper = np.empty((size, size + 1, len(a)))
-        upper[:, size] = loads.T
-        for j in range(size):
-            np.matmul(self.matrices[:, j, j:].T, a.T, out=upper[j, j:size])
-            row = upper[j, j:]
+    def _roots(self, a: Array) -> Array:
+        """Upper Cholesky factors (r, r, n), row by row for the whole batch; NaN unless definite."""
+        upper = np.empty((*self.matrices.shape[1:], len(a)), a.dtype)
+        for j in range(len(upper)):
+            row = np.matmul(
+                self.matrices[:, j, j:].T.astype(a.dtype, copy=False), a.T, out=upper[j, j:]
+            )
             row -= np.einsum("kin,kn->in", upper[:j, j:], upper[:j, j])
             row *= 1 / np.sqrt(row[0])
-        solutions = upper[:, size]
-        for j in reversed(range(size)):
-            solutions[j] /= upper[j, j]
-            solutions[:j] -= upper[:j, j] * solutions[j]
-        return solutions.T
+        return upper
 
-    def _by_lu(self, a: Array, loads: Array) -> Array:
+    def _by_lu(self, a: Array, loads: Array, transposed: bool = False) -> Array:
         matrices = np.tensordot(a, self.matrices, 1)
-        with suppress(np.linalg.LinAlgError):
-            return np.linalg.solve(matrices, loads[..., None])[..., 0]
-        solutions = np.full_like(loads, np.nan)
-        for solution, matrix, load in zip(solutions, matrices, loads, strict=True):
-            with suppress(np.linalg.LinAlgError):
-                solution[:] = np.linalg.solve(matrix, load)
-        return solutions
+        return _by_lu(matrices.mT if transposed else matrices, loads[..., None])[..., 0]
+
+
+def _substitute(upper: Array, loads: Array, transposed: bool = False) -> Array:
+    x = loads.T.copy()
+    for j in range(len(x)):
+        x[j] = (x[j] - np.einsum("kn,kn->n", upper[:j, j], x[:j])) / upper[j, j]
+    for j in reversed(range(len(x))):
+        x[j] = (x[j] - np.einsum("kn,kn->n", upper[j, j + 1 :], x[j + 1 :])) / upper[j, j]
+    return x.T
+
+
+def _by_lu(matrices: Array, loads: Array) -> Array:
+    """NaN for each singular matrix, where NumPy would refuse the whole batch."""
+    with suppress(np.linalg.LinAlgError):
+        return np.linalg.solve(matrices, loads)
+    if matrices.ndim == 2:
+        return loads * np.nan
+    return np.array([_by_lu(*pair) for pair in zip(matrices, loads, strict=True)])

@@ -71,10 +71,8 @@ class AffineSystem:
 
     def coefficients(self, points: Array) -> Coefficients:
         points = self.completed(points)
-        a, b = (
-            np.asarray(self.matrix_coefficients(points)),
-            np.asarray(self.load_coefficients(points)),
-        )
+        a = np.asarray(self.matrix_coefficients(points))
+        b = np.asarray(self.load_coefficients(points))
         if max(a.ndim, b.ndim) == 3:
             a, b = (c if c.ndim == 3 else c[:, None] for c in (a, b))
             self.settings = max(a.shape[1], b.shape[1])

@@ -32,6 +32,9 @@ class Prior(Mapping[str, Any]):
                 supports.append(support)
         self.lower, self.upper = np.transpose(supports)
         self.free = self.lower < self.upper
+        self._by_bounds: dict[tuple[bool, ...], list[int]] = {}
+        for column, support in enumerate(supports):
+            self._by_bounds.setdefault(tuple(np.isfinite(support).tolist()), []).append(column)
         if not self.free.any():
             raise ValueError("the prior holds every parameter fixed, so there is nothing to infer")
         low, self.median, high = self.quantiles([0.25, 0.5, 0.75])
@@ -103,32 +106,31 @@ class Prior(Mapping[str, Any]):
     def to_unbounded(self, points: Array) -> Array:
         """Logit between two bounds, logarithm beside one, and asinh, to tame tails, for none."""
         free = np.empty_like(points)
-        for j, (x, lower, upper) in enumerate(zip(points.T, self.lower, self.upper, strict=True)):
-            if np.isinf(lower) and np.isinf(upper):
-                free[:, j] = np.arcsinh((x - self.median[j]) / (4 * self.spread[j]))
+        for (floor, ceiling), at in self._by_bounds.items():
+            x = points[:, at]
+            if floor or ceiling:
+                above = np.log(x - self.lower[at]) if floor else 0
+                free[:, at] = above - (np.log(self.upper[at] - x) if ceiling else 0)
             else:
-                above = np.log(x - lower) if np.isfinite(lower) else 0
-                below = np.log(upper - x) if np.isfinite(upper) else 0
-                free[:, j] = above - below
+                free[:, at] = np.arcsinh((x - self.median[at]) / (4 * self.spread[at]))
         return free
 
     def from_unbounded(self, free: Array) -> tuple[Array, Array]:
         """The points (n, M), and log |det ∂ξ/∂z| (n,)."""
-        points, log_jacobian = np.empty_like(free), np.zeros(len(free))
+        points, logs = np.empty((2, *free.T.shape))
         with np.errstate(over="ignore"):
-            for j, (z, lower, upper) in enumerate(zip(free.T, self.lower, self.upper, strict=True)):
-                if np.isfinite(lower) and np.isfinite(upper):
-                    odds = np.exp(-abs(z))
+            for (floor, ceiling), at in self._by_bounds.items():
+                z, lower, upper = free.T[at], self.lower[at, None], self.upper[at, None]
+                if floor and ceiling:
+                    odds = np.exp(depth := -abs(z))
                     gap = (upper - lower) * odds / (1 + odds)
-                    points[:, j] = np.where(z < 0, lower + gap, upper - gap)
-                    log_jacobian += np.log(upper - lower) - abs(z) - 2 * np.log1p(odds)
-                elif np.isfinite(lower):
-                    points[:, j] = lower + np.exp(z)
-                    log_jacobian += z
-                elif np.isfinite(upper):
-                    points[:, j] = upper - np.exp(-z)
-                    log_jacobian -= z
+                    points[at] = np.where(z < 0, lower + gap, upper - gap)
+                    logs[at] = np.log(upper - lower) + depth - 2 * np.log1p(odds)
+                elif floor:
+                    points[at], logs[at] = lower + np.exp(z), z
+                elif ceiling:
+                    points[at], logs[at] = upper - np.exp(-z), -z
                 else:
-                    points[:, j] = self.median[j] + 4 * self.spread[j] * np.sinh(z)
-                    log_jacobian += np.log(2 * self.spread[j]) + np.logaddexp(z, -z)
-        return np.clip(points, *self._inner), log_jacobian
+                    points[at] = self.median[at, None] + 4 * self.spread[at, None] * np.sinh(z)
+                    logs[at] = np.log(2 * self.spread[at, None]) + np.logaddexp(z, -z)
+        return np.clip(points.T, *self._inner, order="C"), logs.sum(axis=0)

@@ -4,24 +4,12 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from gibbspde.problem.priors import Prior
-from gibbspde.smc.moves import BatchedLoss
+from gibbspde.smc.moves import BatchedLoss, log_target
 from gibbspde.smc.particles import Particles
 from gibbspde.smc.proposal import Proposal
 from gibbspde.tools.errors import Array
 
 FEWEST_DRAWS = 500
-
-
-def log_target(
-    points: Array, loss: BatchedLoss, prior: Prior, weight: float
-) -> tuple[Array, Array]:
-    """log prior − weight · loss, and the losses. No loss is asked for outside the prior."""
-    log_prior, losses = prior.log_density(points), np.full(len(points), np.inf)
-    if (inside := np.isfinite(log_prior)).any():
-        losses[inside] = loss(points[inside])
-    with np.errstate(invalid="ignore", over="ignore"):
-        return np.where(np.isfinite(losses), log_prior - weight * losses, -np.inf), losses
 
 
 def bridge(
@@ -36,7 +24,7 @@ def bridge(
     draws, log_q = proposal.sample(max(min(count, FEWEST_DRAWS), count // 2), rng)
     least = particles.losses.min()  # taken out, so that a huge offset costs no digits
     shift = np.log(count / len(draws))
-    of_draws = log_target(draws, lambda x: loss(x) - least, prior, weight)[0] - log_q + shift
+    of_draws = log_target(draws, lambda x: loss(x) - least, prior, weight) - log_q + shift
     of_particles = prior.log_density(particles.points) - weight * (particles.losses - least)
     of_particles += shift - proposal.log_q - proposal.log_constant
     of_draws[np.isnan(of_draws)] = -np.inf

@@ -1,17 +1,19 @@
 """A move that follows the gradient, for many parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from gibbspde.problem.priors import Prior
 from gibbspde.smc.moves import AdaptiveMove, Chains, Memory
 from gibbspde.smc.particles import Particles
 from gibbspde.tools.errors import Array
 
 # With fewer parameters, fitted proposals mix for less.
 FEWEST_PARAMETERS = 20
-BEST_ACCEPTANCE, PATH, MOST_LEAPS = 0.7, 1.5, 20
+BEST_ACCEPTANCE, PATH, MOST_LEAPS = 0.62, 1.8, 20
 MOVES_ON_THE_WAY, MOVES_AT_THE_END = 3, 40
 # For the most persistent of many parameters; the others have then forgotten far more.
 MIXED_ON_THE_WAY, MIXED_AT_THE_END = 0.55, 0.22
@@ -24,30 +26,33 @@ class HamiltonianMove:
     def __call__(
         self, chains: Chains, weighted: Particles, last: bool, rng: np.random.Generator
     ) -> Particles:
-        if not getattr(chains.loss, "has_gradients", False):
+        loss: Any = chains.loss
+        if not loss.has_gradients:
             return AdaptiveMove()(chains, weighted, last, rng)
-        (count, dimension), memory = chains.points.shape, Memory(chains.start)
-        free, halves = chains.prior.to_unbounded(chains.points), np.array_split(np.arange(count), 2)
-        log_jacobian, _, forces = _forces(chains, free)[1:]
+        (count, dimension), memory, prior = chains.points.shape, Memory(chains.start), chains.prior
+        free, halves = prior.to_unbounded(chains.points), np.array_split(np.arange(count), 2)
+        log_jacobian = prior.from_unbounded(free)[1]
+        slopes = loss.steering(chains.points, weighted.weight)
         step = min(weighted.step, 1.3 * dimension**-0.25)
         mixed = (MIXED_AT_THE_END if last else MIXED_ON_THE_WAY) + 2 / np.sqrt(count)
         for move in range(MOVES_AT_THE_END if last else MOVES_ON_THE_WAY):
             if move % 3 == 0:
                 roots = [_root(free[half]) for half in reversed(halves)]
+                transposed = [root.T for root in roots]
             # Short steps free the particles in stiff corners.
             sizes = step * np.exp(rng.uniform(-0.6, 0.3, (count, 1)))
-            trial, pull, momenta = free, forces, rng.standard_normal(free.shape)
+            trial, momenta = free, rng.standard_normal(free.shape)
             kinetic = (momenta**2).sum(axis=1) / 2
             with np.errstate(all="ignore"):
                 for _ in range(min(MOST_LEAPS, int(np.ceil(PATH / step)))):
-                    momenta = momenta + sizes / 2 * _times(pull, halves, roots)
-                    trial = trial + sizes * _times(momenta, halves, [root.T for root in roots])
-                    points, new_jacobian, losses, pull = _forces(chains, trial)
-                    momenta = momenta + sizes / 2 * _times(pull, halves, roots)
+                    trial = trial + sizes / 2 * _times(momenta, halves, transposed)
+                    forces = _forces(prior, slopes, weighted.weight, trial)
+                    momenta = momenta + sizes * _times(forces, halves, roots)
+                    trial = trial + sizes / 2 * _times(momenta, halves, transposed)
+                points, new_jacobian = prior.from_unbounded(_tamed(trial))
                 gain = kinetic - (momenta**2).sum(axis=1) / 2 + new_jacobian - log_jacobian
-            moved = chains.step(points, gain, rng, losses)
-            for state, new in (free, trial), (log_jacobian, new_jacobian), (forces, pull):
-                state[moved] = new[moved]
+            moved = chains.step(points, gain, rng)
+            free[moved], log_jacobian[moved] = trial[moved], new_jacobian[moved]
             step = float(np.clip(step * np.exp(moved.mean() - BEST_ACCEPTANCE), 1e-4, 1))
             if (remembered := memory.of(chains)) < mixed:
                 break
@@ -67,18 +72,17 @@ def _root(free: Array) -> Array:
     return sds[:, None] * np.linalg.cholesky(correlation)
 
 
-def _forces(chains: Chains, free: Array) -> tuple[Array, Array, Array, Array]:
-    """The points, their log Jacobians and losses, and the slopes of the log density by `free`.
+def _tamed(free: Array) -> Array:
+    return np.clip(np.nan_to_num(free), -300, 300)
 
-    Any force that depends on the position alone leaves the move exact, so differences serve.
+
+def _forces(prior: Prior, slopes: Callable[[Array], Array], weight: float, free: Array) -> Array:
+    """The slopes of the log density by `free`.
+
+    Any force that depends on the position alone leaves the move exact, so a rough one serves.
     """
-    loss: Any = chains.loss
-    prior, h = chains.prior, 1e-3
-    free = np.clip(np.nan_to_num(free), -300, 300)
-    points, log_jacobian = prior.from_unbounded(free)
-    losses, slopes = loss.gradients(points)
-    with np.errstate(all="ignore"):
-        up, down = (prior.from_unbounded(free + shift)[0] - points for shift in (h, -h))
-        forces = (prior.slopes(points) - chains.start.weight * slopes) * (up - down) / (2 * h)
-        forces += 2 * (up + down) / (h * (up - down))
-    return points, log_jacobian, losses, np.where(np.isfinite(forces), forces, 0)
+    free, h = _tamed(free), 1e-3
+    points, up, down = (prior.from_unbounded(free + shift)[0] for shift in (0, h, -h))
+    forces = (prior.slopes(points) - weight * slopes(points)) * (up - down) / (2 * h)
+    forces += 2 * ((up - points) + (down - points)) / (h * (up - down))
+    return np.where(np.isfinite(forces), forces, 0)

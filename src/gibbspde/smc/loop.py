@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from gibbspde.problem.priors import Prior
+from gibbspde.smc.guide import Guide
 from gibbspde.smc.moves import Chains
 from gibbspde.smc.particles import Particles, resample, reweight
-from gibbspde.smc.review import Guide, Review
+from gibbspde.smc.review import Review
 from gibbspde.smc.scouts import promising
 from gibbspde.smc.target import Target
 from gibbspde.smc.tempering import next_weight

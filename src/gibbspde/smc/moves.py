@@ -23,6 +23,20 @@ FIT_BEFORE_MOVES = (0, 10, 20, 40, 80, 160)
 SLOW_MIXING = 0.55
 
 
+def losses_inside(points: Array, loss: BatchedLoss, prior: Prior) -> tuple[Array, Array]:
+    """The log prior and the losses. No loss is asked for outside the prior."""
+    log_prior, losses = prior.log_density(points), np.full(len(points), np.inf)
+    if (inside := np.isfinite(log_prior)).any():
+        losses[inside] = loss(points[inside])
+    return log_prior, losses
+
+
+def log_target(points: Array, loss: BatchedLoss, prior: Prior, weight: float) -> Array:
+    log_prior, losses = losses_inside(points, loss, prior)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.where(np.isfinite(losses), log_prior - weight * losses, -np.inf)
+
+
 class Chains:
     """One Markov chain from each particle."""
 
@@ -32,19 +46,9 @@ class Chains:
         self.log_prior = prior.log_density(self.points)
         self.acceptances: list[float] = []
 
-    def step(
-        self,
-        proposals: Array,
-        log_q_ratio: Array,
-        rng: np.random.Generator,
-        losses: Array | None = None,
-    ) -> Array:
+    def step(self, proposals: Array, log_q_ratio: Array, rng: np.random.Generator) -> Array:
         """Accept or reject, given log q(current) − log q(proposal). Returns who moved."""
-        log_prior = self.prior.log_density(proposals)
-        if losses is None:
-            inside, losses = np.isfinite(log_prior), np.full(len(proposals), np.inf)
-            if inside.any():
-                losses[inside] = self.loss(proposals[inside])
+        log_prior, losses = losses_inside(proposals, self.loss, self.prior)
         with np.errstate(over="ignore", invalid="ignore"):
             log_ratio = self.start.weight * (self.losses - losses) + log_prior - self.log_prior
             moved = np.isfinite(losses) & (

@@ -9,11 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri, logsumexp, softmax
+from scipy.special import chdtri, logsumexp
 
 from gibbspde.problem.priors import Prior
-from gibbspde.smc.evidence import bridge, log_target
-from gibbspde.smc.mixture import Mixture
+from gibbspde.smc.evidence import bridge
+from gibbspde.smc.guide import Excess, Guide
 from gibbspde.smc.moves import BatchedLoss
 from gibbspde.smc.particles import Particles, effective_size, normalise
 from gibbspde.smc.proposal import Proposal, fit_proposal
@@ -30,42 +30,6 @@ AGREEING = 4
 MISSING = 0.02
 # A change of weight · loss between two calls at one point that distorts the posterior.
 MOST_JITTER = 0.1
-
-
-class Guide(Prior):
-    """A Student-t at each mode, mixed with what was fitted to the particles. It stands in for the
-    prior, whose bounds it keeps."""
-
-    def __init__(self, prior: Prior, modes: Modes, fitted: Proposal | None = None) -> None:
-        vars(self).update(vars(prior))
-        self.fitted, self.fitted_share = fitted, 0.0 if fitted is None else 0.25
-        if len(modes.centres) == 0:
-            self.fitted_share = 1.0
-            return
-        roots = np.linalg.qr(modes.roots.mT).R.mT
-        roots = 1.1 * roots * np.sign(roots.diagonal(0, 1, 2))[:, None]
-        shares = 0.7 * softmax(modes.log_masses) + 0.3 / len(roots)
-        self.mixture = Mixture(shares, modes.centres, roots, np.linalg.inv(roots))
-
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        fitted = rng.binomial(count, self.fitted_share)
-        parts = [self.fitted.sample(fitted, rng)[0]] if self.fitted and fitted else []
-        if fitted < count:
-            parts.append(self.from_unbounded(self.mixture.sample(count - fitted, rng))[0])
-        return rng.permutation(np.vstack(parts))
-
-    def log_density(self, points: Array) -> Array:
-        total = np.full(len(points), -np.inf)
-        with np.errstate(all="ignore"):
-            if self.fitted_share < 1:
-                free = self.to_unbounded(points)
-                total = self.mixture.log_density(free) - self.from_unbounded(free)[1]
-                total += self.mixture.log_constant + np.log1p(-self.fitted_share)
-            if self.fitted:
-                total = np.logaddexp(
-                    total, np.log(self.fitted_share) + self.fitted.log_density(points)
-                )
-        return np.where(np.isfinite(total), total, -np.inf)
 
 
 @dataclass(frozen=True)
@@ -101,16 +65,9 @@ class Review:
         starts = np.vstack([particles.starts, promising(particles, 250, 2)])
         modes = find_modes(landscape, starts, self._among(particles, proposal))
         modes = modes[modes.log_masses > reviewed.log_evidence - NEGLIGIBLE][:MOST_MODES]
-        modes = modes[
-            np.array(
-                [
-                    self._lacks(reviewed, landscape, modes[k : k + 1])
-                    for k in range(len(modes.centres))
-                ],
-                dtype=bool,
-            )
-        ]
-        missed = len(modes.centres) > 0
+        lacking = [self._lacks(reviewed, landscape, modes[k : k + 1]) for k in range(len(modes))]
+        modes = modes[np.flatnonzero(lacking)]
+        missed = len(modes) > 0
         # Unless the posterior is nearly Gaussian, a repair stands only if another adds nothing.
         growing = particles.repairs and log_z > particles.least_log_evidence + 6 * error + 0.1
         unsettled = lost or behind or (growing and error * np.sqrt(len(points)) > 0.5)
@@ -121,9 +78,8 @@ class Review:
             return replace(fresh, least_log_evidence=floor), True
         deficit = max(particles.log_evidence, particles.least_log_evidence) - reviewed.log_evidence
         lost = lost or particles.least_log_evidence > log_z + 3 * error
-        return replace(
-            reviewed, unexplored=max(deficit, 0.1) if missed or lost or behind else 0.0
-        ), False
+        unexplored = max(deficit, 0.1) if missed or lost or behind else 0.0
+        return replace(reviewed, unexplored=unexplored), False
 
     def shortcut(self, particles: Particles, goal: float) -> Particles:
         """Particles at `goal` without the stages between, if scouts agree on where the mass is
@@ -139,9 +95,7 @@ class Review:
         particles = replace(particles, starts=found)
         if len(found) == 0 or modes.visitors.min() < AGREEING:
             return particles
-        shares = normalise(
-            self._importance(landscape, modes, DRAWS_A_MODE * len(modes.centres))[1]
-        )[0]
+        shares = normalise(self._importance(landscape, modes, DRAWS_A_MODE * len(modes))[1])[0]
         if not effective_size(shares) > 0.5 * len(shares):
             return particles
         return self._begin_again(particles, landscape, modes, None)
@@ -196,31 +150,16 @@ class Review:
             # A surrogate has yet to learn the new places, and its modes move as it does.
             points = Guide(self.prior, modes, fitted).draw(count, self.rng)
             points = points[np.isfinite(self.prior.log_density(points))]
-            if not len(modes.centres) or not self.target.refine(
-                points, weight, lambda _: (weight, True)
-            ):
+            if not len(modes) or not self.target.refine(points, weight, lambda _: (weight, True)):
                 break
-            before, modes = (
-                modes,
-                _heaviest(find_modes(landscape, self.prior.from_unbounded(modes.centres)[0])),
-            )
-            if (
-                len(modes.centres) == 0
-                or abs(logsumexp(modes.log_masses) - logsumexp(before.log_masses)) < 0.3
-            ):
-                modes = modes if len(modes.centres) else before
+            centres = self.prior.from_unbounded(modes.centres)[0]
+            if not len(moved := _heaviest(find_modes(landscape, centres))):
+                break
+            change, modes = logsumexp(moved.log_masses) - logsumexp(modes.log_masses), moved
+            if abs(change) < 0.3:
                 break
         guide = Guide(self.prior, modes, fitted)
-
-        def excess(points: Array) -> Array:
-            with np.errstate(invalid="ignore"):
-                values = (
-                    guide.log_density(points)
-                    - log_target(points, self.target, self.prior, weight)[0]
-                )
-            return np.where(np.isfinite(values), values, np.inf)
-
-        fresh = self.temper(guide, excess, count)
+        fresh = self.temper(guide, Excess(guide, self.target, self.prior, weight), count)
         return replace(
             fresh,
             weight=weight,

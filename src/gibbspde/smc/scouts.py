@@ -52,6 +52,9 @@ class Modes:
     log_masses: Array  # by Laplace's formula
     visitors: Array  # how many scouts ended at each
 
+    def __len__(self) -> int:
+        return len(self.centres)
+
     def __getitem__(self, rows: Array | slice) -> "Modes":
         return Modes(*(part[rows] for part in vars(self).values()))
 
@@ -67,6 +70,15 @@ class Landscape:
     def readings(self, free: Array) -> Array:
         points = self.prior.from_unbounded(free.reshape(-1, free.shape[-1]))[0]
         return self.target.explore(points).reshape(*free.shape[:-1], -1)
+
+    def slopes(self, free: Array, readings: Array) -> Array:
+        """Of the readings, (K, M, D)."""
+        count, dimension = free.shape
+        stencils = free[:, None] + DIFFERENCE * np.eye(1 + dimension, dimension, -1)
+        points = self.prior.from_unbounded(stencils.reshape(-1, dimension))[0]
+        points = points.reshape(count, -1, dimension)
+        changes = self.target.explore_around(points[:, 0], readings, points[:, 1:])
+        return np.where(np.isfinite(changes), changes / DIFFERENCE, 0)
 
     def energy(self, free: Array, readings: Array) -> Array:
         points, log_jacobian = self.prior.from_unbounded(free.reshape(-1, free.shape[-1]))
@@ -106,8 +118,7 @@ class Scouts:
         """Move the scouts `rows`. Returns what each gained, and what Newton's method still expects."""
         landscape, free, readings = self.landscape, self.free[rows], self.readings[rows]
         identity, (i, j) = np.eye(free.shape[1]), np.triu_indices(free.shape[1], 1)
-        slopes = landscape.readings(free[:, None] + DIFFERENCE * identity) - readings[:, None]
-        slopes = np.where(np.isfinite(slopes), slopes / DIFFERENCE, 0)
+        slopes = landscape.slopes(free, readings)
         widths = np.sqrt(np.maximum(self.gains[rows, None], 1) / self.curvatures[rows])
         widths = np.clip(widths, 1e-13, 0.5)
         stencils, duals = widths[..., None] * self.axes[rows].mT, self.axes[rows] / widths[:, None]
@@ -120,10 +131,8 @@ class Scouts:
         values, axes = np.linalg.eigh(
             np.nan_to_num(duals @ hessians @ duals.mT, posinf=0, neginf=0)
         )
-        self.axes[rows], self.curvatures[rows] = (
-            axes,
-            (curvatures := np.maximum(np.abs(values), 0.05)),
-        )
+        curvatures = np.maximum(np.abs(values), 0.05)
+        self.axes[rows], self.curvatures[rows] = axes, curvatures
         rises, turned = rises[:, None, : len(identity)], duals.mT @ axes
         gradients = rises @ turned
         damping = np.where(

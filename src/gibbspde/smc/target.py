@@ -15,8 +15,17 @@ class Target(Protocol):
     def explore(self, points: Array) -> Array:
         """The smooth readings (n, D) behind the loss, at points that may be far from the particles."""
 
+    def explore_around(self, points: Array, readings: Array, neighbours: Array) -> Array:
+        """How the readings (n, D) at the points change towards close neighbours (n, k, M)."""
+
     def losses(self, readings: Array, points: Array) -> Array:
         """The losses of any readings, at no cost."""
+
+    @property
+    def has_gradients(self) -> bool: ...
+
+    def steering(self, points: Array, weight: float) -> Callable[[Array], Array]:
+        """A function for the loss's slopes (n, M), good enough to steer paths among the points."""
 
     def refine(
         self, points: Array, weight: float, ahead: Callable[[Array], tuple[float, bool]]

@@ -13,7 +13,8 @@ from gibbspde.models.pool import Pool, Projector
 from gibbspde.models.reduced import ReducedModel
 from gibbspde.models.snapshots import Visit
 from gibbspde.models.system import Coefficients
-from gibbspde.surrogates.protocol import Ahead, finite_rows, gaps, spaced, with_gradients
+from gibbspde.surrogates.compression import fewest_modes
+from gibbspde.surrogates.protocol import Ahead, finite_rows, gaps, slopes_by, spaced
 from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis
 from gibbspde.tools.errors import Array
 from gibbspde.tools.workers import Workers
@@ -28,6 +29,10 @@ PROBES = 5
 # For the same residual a richer pool errs less, so old errors shrink by this factor each round.
 FADING = 0.7
 MOST_CHECKED, MOST_CHECKS = 2000, 6
+# The last check solves the pool at this share of the points, those with the largest residuals.
+SCREENED, FEWEST_SCREENED = 0.25, 200
+# The scatter of W·(l − l̄) with which a basis still steers a Hamiltonian path, and its test points.
+ROUGHNESS, STEERING_POINTS = 0.35, 250
 # Only surveys use the whole pool, so its solves may cost this many full ones.
 DEAREST_POOL = 4
 
@@ -98,13 +103,27 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         solvable, losses = self.solvable(points, at), self._loss(reduced.solve(at.swept()), points)
         return self.counted(np.where(solvable, losses, np.inf))
 
-    def gradients(self, points: Array) -> tuple[Array, Array]:
+    def steering(self, points: Array, weight: float) -> Callable[[Array], Array]:
         if self.state.abandoned:
-            return super().gradients(points)
-        self.spend(Cost(surrogate_evaluations=len(points)))
-        rows = with_gradients(self.problem, points, partial(reduced_gradients, self.compressed))
-        solvable = self.solvable(points, self.system.coefficients(points))
-        return np.where(solvable, rows[:, 0], np.inf), rows[:, 1:]
+            return super().steering(points, weight)
+        survey = self._survey(spaced(points, STEERING_POINTS), compressed=True)
+
+        def suffices(small: ReducedModel) -> bool:
+            with np.errstate(invalid="ignore"):
+                errors = self._losses_by(small, survey) - survey.losses
+                return bool(weight * errors.std() <= ROUGHNESS)
+
+        rough = self.compressed
+        if self.projector.compressible:
+            rough = rough.restricted(
+                fewest_modes(rough, survey.coordinates, suffices, points.shape[1])
+            )
+
+        def slopes(points: Array) -> Array:
+            self.spend(Cost(surrogate_evaluations=len(points)))
+            return slopes_by(partial(reduced_gradients, rough), self.problem, points)
+
+        return slopes
 
     def explore(self, points: Array) -> Array:
         """The whole pool remembers every stage; its compression serves only the last."""
@@ -115,14 +134,30 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         readings = self._read(whole.solve(at.swept()), whole.observation)
         return np.where(self.solvable(points, at)[:, None], readings, np.nan)
 
+    def explore_around(self, points: Array, readings: Array, neighbours: Array) -> Array:
+        if self.state.abandoned:
+            return super().explore_around(points, readings, neighbours)
+        groups, whole = np.hstack([points[:, None], neighbours]), self.state.pool.reduced
+        at = self.system.coefficients(groups.reshape(-1, points.shape[1])).swept()
+        self.spend(Cost(surrogate_evaluations=2 * len(points)))
+        with np.errstate(all="ignore"):
+            changes = whole.changes(at[np.arange(len(at.a)).reshape(groups.shape[:2])])
+        return self._read(np.concatenate(changes), whole.observation).reshape(
+            *neighbours.shape[:2], -1
+        )
+
     def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
-        count, size = 80 + 12 * points.shape[1], self.state.size
-        if count > 240 and size and not ahead(self(points))[1]:
-            count = min(count, max(120, 5 * size // 2))  # a large pool makes surveys dear
-        points = spaced(self.candidates(points), count)
+        points, size = spaced(self.candidates(points), 80 + 12 * points.shape[1]), self.state.size
         if self.state.abandoned or len(points) == 0:
             return False
         self.update(verified=False, checks=0)
+
+        def last(losses: Array) -> bool:
+            # A last stage that comes as a surprise has to be done twice, so a near miss counts.
+            return ahead(0.85 * losses)[1]
+
+        if size and len(few := spaced(points, max(140, 2 * size))) < len(points):
+            points = points if last(self(points)) else few  # a large pool makes surveys dear
         if len(self.state.atoms) == 0:
             nothing = np.empty(0, float if self.system.real else complex)
             setting = () if self.system.settings == 1 else (self.system.settings // 2,)
@@ -130,24 +165,27 @@ class PooledSurrogate(ReducedBasis[PooledState]):
                 self._extend(np.vstack([first.solutions, first.sensitivities]))
 
         def allowance(losses: Array) -> Array:
-            coming, last = ahead(losses)
-            coming = max(coming, 1e-100)
-            self.update(tolerance=max(self.bound, 0 if last else BOUND_ON_THE_WAY) / coming)
+            coming = max(ahead(losses)[0], 1e-100)
+            self.update(tolerance=max(self.bound, 0 if last(losses) else BOUND_ON_THE_WAY) / coming)
             # Points that the coming reweighting will drop need less accuracy, but not none.
             with np.errstate(invalid="ignore", over="ignore"):
                 handicap = np.nan_to_num((coming - weight) * (losses - np.median(losses)), posinf=0)
                 return self.state.tolerance * SHARE + np.maximum(handicap - 2, 0) / (4 * coming)
 
-        if not self.state.abandoned:
-            self._fit(points, allowance, OUTLIERS)
+        if not self.state.abandoned and (survey := self._grow(points, allowance)):
+            self._compress(survey, allowance(survey.losses), OUTLIERS, last(survey.losses))
         return True
 
     def verify(self, points: Array, weight: float) -> bool:
         points = spaced(self.candidates(points), MOST_CHECKED)
         if self.state.abandoned or weight == 0:
             return False
-        survey = self._survey(points)
-        used = self(points)
+        used = self._survey(points, compressed=True)
+        doubts = np.nan_to_num(used.residuals.max(axis=1), nan=np.inf, posinf=np.inf)
+        order = np.argsort(-doubts, kind="stable")
+        worst, rest = np.split(order, [max(FEWEST_SCREENED, int(SCREENED * len(points)))])
+        rows = np.append(worst, rest[::8])
+        survey = self._survey(points[rows])
         found = self._assess(survey, 1.0)
         if not self.state.verified and len(self.state.atoms) < self.method.max_atoms:
             # Fresh full-order solutions at the most doubtful points put the indicator to the test.
@@ -157,36 +195,41 @@ class PooledSurrogate(ReducedBasis[PooledState]):
             found = self._assess(survey, 1.0)
             self.update(verified=bool(weight * found.excess.max() <= self.bound))
         tolerance = self.bound / weight
-        error = float((found.excess + gaps(used, survey.losses)).max()) / tolerance
+        errors = found.excess + gaps(used.losses[rows], survey.losses)
+        with np.errstate(all="ignore"):
+            # No other point is taken to err more, for its residual, than any of the worst.
+            others = errors[: len(worst)] / doubts[worst] * doubts[rest].max(initial=0)
+        error = float(np.fmax.reduce([*errors, *others])) / tolerance
         self.update(tolerance=tolerance, error=error, checks=self.state.checks + 1)
         if error <= 1 or self.state.checks >= MOST_CHECKS:
             return False
-        self._fit(points, lambda losses: np.full(len(losses), SHARE * tolerance), 0)
+        if whole := self._grow(points, lambda _: SHARE * tolerance):
+            self._compress(whole, SHARE * tolerance, 0, spare=False)
         return True
 
-    def _fit(self, points: Array, allowance: Callable[[Array], Array], outliers: float) -> None:
-        """Grow the pool, then compress it, each to within `allowance(losses)` at the points."""
+    def _grow(self, points: Array, allowance: Callable[[Array], Array | float]) -> Survey | None:
+        """The pool, to within `allowance(losses)` at the points. None if it had to be abandoned."""
 
         def assess() -> Assessment:
             survey = self._survey(points)
             return self._assess(survey, allowance(survey.losses))
 
         survey = self.refine_greedily(assess, self._enrich).survey
-        if not self.state.abandoned:
-            self._compress(survey, allowance(survey.losses), outliers)
-            self._give_way(self.compressed, 1)
+        return None if self.state.abandoned else survey
 
     def _give_way(self, reduced: ReducedModel, full_solves: float) -> None:
         """To the full model, once that is cheaper. Counting work, not time, keeps runs repeatable."""
         if reduced.work > full_solves * self.system.operator.work:
             self.update(abandoned=True, error=0.0, size=0)
 
-    def _survey(self, points: Array) -> Survey:
-        at = self.system.coefficients(points)
+    def _survey(self, points: Array, compressed: bool = False) -> Survey:
+        pool, at = self.state.pool, self.system.coefficients(points).swept()
+        reduced = self.compressed if compressed else pool.reduced
         self.spend(Cost(surrogate_evaluations=len(points)))
-        coordinates, residuals = self.projector.solve(self.state.pool, at)
-        losses = self._loss_on(self.state.pool.reduced.observation)(coordinates, points)
-        return Survey(points, at.swept(), coordinates, residuals, losses)
+        coordinates = reduced.solve(at)
+        in_pool = np.tensordot(coordinates, self.state.modes, 1) if compressed else coordinates
+        losses = self._loss_on(reduced.observation)(coordinates, points)
+        return Survey(points, at, coordinates, self.projector.residuals(pool, at, in_pool), losses)
 
     def _assess(self, survey: Survey, allowed: Array | float) -> Assessment:
         """An estimate of the pool's |l − l̄| at each point of the survey, over what is allowed."""
@@ -226,10 +269,8 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         if not snapshots:
             self.update(sees_singularity=True)
             return True
-        rows, solutions = (
-            (np.hstack(groups), np.hstack(chosen)),
-            np.vstack([s.solutions for s in snapshots]),
-        )
+        rows = np.hstack(groups), np.hstack(chosen)
+        solutions = np.vstack([s.solutions for s in snapshots])
         with np.errstate(all="ignore"):
             errors = (
                 self.system.observe(solutions)
@@ -250,45 +291,22 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         self.update(pool=self.projector.extend(before, vectors))
         return len(self.state.pool.basis) > len(before.basis)
 
-    def _compress(self, survey: Survey, allowed: Array, outliers: float) -> None:
-        """Keep the fewest POD modes of the surveyed solutions that reproduce the pool's losses."""
-        full = len(self.state.pool.basis)
-        solutions = survey.coordinates.reshape(survey.residuals.size, full)
-        lengths = np.linalg.norm(solutions, axis=1)
-        usable = np.isfinite(lengths) & (lengths > 0)
-        modes = np.eye(full)
+    def _compress(
+        self, survey: Survey, allowed: Array | float, outliers: float, spare: bool
+    ) -> None:
+        def suffices(small: ReducedModel) -> bool:
+            excess = gaps(self._losses_by(small, survey), survey.losses) / allowed
+            return bool(np.mean(excess > 1) <= outliers and excess.max() <= 1 / SHARE)
+
+        pool, start = self.state.pool, self.state.size or 4
+        modes = np.eye(len(pool.basis))
         # A small basis for a non-coercive operator can be nearly singular in narrow spots, which
         # each move finds anew; after two failed checks the whole pool is used.
-        wanted = self.method.compress and self.projector.compressible and self.state.checks < 2
-        if wanted and usable.any():
-            directions = solutions[usable] / lengths[usable, None]
-            if not self.system.real:
-                directions = np.vstack([directions.real, directions.imag])
-            pod = np.linalg.svd(directions, full_matrices=False)[2]
-            rotated = self.state.pool.reduced.restricted(pod)
-
-            def suffices(size: int) -> bool:
-                self.spend(Cost(surrogate_evaluations=len(survey.points)))
-                small = rotated.leading(size)
-                losses = self._loss_on(small.observation)(small.solve(survey.at), survey.points)
-                excess = gaps(losses, survey.losses) / allowed
-                return bool(np.mean(excess > 1) <= outliers and excess.max() <= 1 / SHARE)
-
-            # With nearly as many modes as points, agreement at those points proves nothing.
-            size = _smallest(suffices, self.state.size or 4, min(full, int(usable.sum() * 0.6)))
-            modes = modes if size is None else np.ascontiguousarray(pod[:size])
+        if self.method.compress and self.projector.compressible and self.state.checks < 2:
+            modes = fewest_modes(pool.reduced, survey.coordinates, suffices, start, spare)
         self.update(modes=modes, size=len(modes))
+        self._give_way(self.compressed, 1)
 
-
-def _smallest(suffices: Callable[[int], bool], start: int, limit: int) -> int | None:
-    """Walk down or up from `start` in steps of a sixth; None if `limit` does not suffice."""
-    size = min(start, limit)
-    if size > 0 and suffices(size):
-        while size > 1 and suffices(smaller := size - 1 - size // 6):
-            size = smaller
-        return size
-    while size < limit:
-        size = min(limit, size + 1 + size // 6)
-        if suffices(size):
-            return size
-    return None
+    def _losses_by(self, small: ReducedModel, survey: Survey) -> Array:
+        self.spend(Cost(surrogate_evaluations=len(survey.points)))
+        return self._loss_on(small.observation)(small.solve(survey.at), survey.points)

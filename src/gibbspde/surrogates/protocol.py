@@ -45,6 +45,7 @@ class Surrogate(Protocol[S]):
     state: S
     workers: Workers
     problem: Problem
+    precious: bool = False  # its solves are few and dear, so a checkpoint saves each at once
 
     def __init__(self, workers: Workers, method: Any, rng: np.random.Generator) -> None: ...
 
@@ -85,6 +86,11 @@ class Surrogate(Protocol[S]):
         """The readings at points that may be far from the particles."""
         return self.counted(self.readings(points))
 
+    def explore_around(self, points: Array, readings: Array, neighbours: Array) -> Array:
+        """How the readings (n, D) at the points change towards close neighbours (n, k, M)."""
+        there = self.explore(neighbours.reshape(-1, points.shape[1]))
+        return there.reshape(*neighbours.shape[:2], -1) - readings[:, None]
+
     def losses(self, readings: Array, points: Array) -> Array:
         return self.problem.losses(readings, points)
 
@@ -98,12 +104,15 @@ class Surrogate(Protocol[S]):
         unmixed = isinstance(loss, ScaledLoss) and type(loss).scaled is ScaledLoss.scaled
         return system is not None and system.plain and unmixed
 
-    def gradients(self, points: Array) -> tuple[Array, Array]:
-        """The losses, and their slopes (n, M)."""
-        cost = self.problem.model.cost(len(points))
-        self.spend(cost + Cost(back_solves=cost.back_solves))
-        rows = stack(self.workers.map(FULL_GRADIENTS, points, together=True))
-        return rows[:, 0], rows[:, 1:]
+    def steering(self, points: Array, weight: float) -> Callable[[Array], Array]:
+        """A function for the loss's slopes (n, M), good enough to steer paths among the points."""
+
+        def slopes(points: Array) -> Array:
+            cost = self.problem.model.cost(len(points))
+            self.spend(cost + Cost(back_solves=cost.back_solves))
+            return stack(self.workers.map(FULL_SLOPES, points, together=True))
+
+        return slopes
 
     def counted(self, rows: Array) -> Array:
         """Books the rows that are not finite as failures."""
@@ -149,25 +158,24 @@ def full_readings(problem: Problem, points: Sequence[Array]) -> Array:
         return np.full((len(points), problem.data.shape[-1]), np.nan)
 
 
-def with_gradients(problem: Problem, points: Array, solve: Callable[..., Any]) -> Array:
-    """Rows of a loss and its slopes, by `solve(coefficients, slopes of the loss)`."""
+def slopes_by(solve: Callable[..., Any], problem: Problem, points: Array) -> Array:
+    """The loss's slopes by the parameters, from `solve(coefficients, slopes by the readings)`."""
     system, rows = affine_system(problem.model), []
     assert system is not None
     with one_blas_thread(), np.errstate(all="ignore"):
         for part in (points[batch] for batch in problem.batches(len(points))):
-            readings, by = solve(at := system.coefficients(part), problem.slopes)
-            slopes = system.chain_rule(part, problem.prior.inward_steps(part), at, by)
-            rows.append(np.column_stack([problem.losses(readings, part), slopes]))
+            by = solve(at := system.coefficients(part), problem.slopes)
+            rows.append(system.chain_rule(part, problem.prior.inward_steps(part), at, by))
     return np.vstack(rows)
 
 
-def _full_gradients(problem: Problem, points: Sequence[Array]) -> Array:
+def _full_slopes(problem: Problem, points: Sequence[Array]) -> Array:
     solve = partial(full_gradients, affine_system(problem.model))  # type: ignore[arg-type]
-    return with_gradients(problem, np.array(points), solve)
+    return slopes_by(solve, problem, np.array(points))
 
 
 FULL_READINGS = Task("full_readings", full_readings)
-FULL_GRADIENTS = Task("full_gradients", _full_gradients)
+FULL_SLOPES = Task("full_slopes", _full_slopes)
 
 
 def gaps(first: Array, second: Array) -> Array:

@@ -1,0 +1,80 @@
+"""A stand-in for the prior that is already near the posterior, and the loss that leads from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from gibbspde.problem.priors import Prior
+from gibbspde.smc.mixture import Mixture
+from gibbspde.smc.moves import log_target
+from gibbspde.smc.proposal import Proposal
+from gibbspde.smc.scouts import Modes
+from gibbspde.smc.target import Target
+from gibbspde.tools.errors import Array
+
+
+class Guide(Prior):
+    """A Student-t at each mode, mixed with what was fitted to the particles. It stands in for the
+    prior, whose bounds it keeps."""
+
+    def __init__(self, prior: Prior, modes: Modes, fitted: Proposal | None = None) -> None:
+        vars(self).update(vars(prior))
+        self.fitted, self.fitted_share = fitted, 0.0 if fitted is None else 0.25
+        if len(modes) == 0:
+            self.fitted_share = 1.0
+            return
+        roots = np.linalg.qr(modes.roots.mT).R.mT
+        roots = 1.1 * roots * np.sign(roots.diagonal(0, 1, 2))[:, None]
+        shares = 0.7 * softmax(modes.log_masses) + 0.3 / len(roots)
+        self.mixture = Mixture(shares, modes.centres, roots, np.linalg.inv(roots))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        fitted = rng.binomial(count, self.fitted_share)
+        parts = [self.fitted.sample(fitted, rng)[0]] if self.fitted and fitted else []
+        if fitted < count:
+            parts.append(self.from_unbounded(self.mixture.sample(count - fitted, rng))[0])
+        return rng.permutation(np.vstack(parts))
+
+    def log_density(self, points: Array) -> Array:
+        total = np.full(len(points), -np.inf)
+        with np.errstate(all="ignore"):
+            if self.fitted_share < 1:
+                free = self.to_unbounded(points)
+                total = self.mixture.log_density(free) - self.from_unbounded(free)[1]
+                total += self.mixture.log_constant + np.log1p(-self.fitted_share)
+            if self.fitted:
+                total = np.logaddexp(
+                    total, np.log(self.fitted_share) + self.fitted.log_density(points)
+                )
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def slopes(self, points: Array) -> Array:
+        steps, here = self.inward_steps(points), self.log_density(points)
+        there = [self.log_density(points + steps * unit) for unit in np.eye(len(self))]
+        return np.transpose(there - here) / steps
+
+
+@dataclass(frozen=True)
+class Excess:
+    """The loss that, at a weight of one, turns a guide into the posterior."""
+
+    guide: Guide
+    target: Target
+    prior: Prior
+    weight: float
+
+    def __call__(self, points: Array) -> Array:
+        posterior = log_target(points, self.target, self.prior, self.weight)
+        with np.errstate(invalid="ignore"):
+            values = self.guide.log_density(points) - posterior
+        return np.where(np.isfinite(values), values, np.inf)
+
+    @property
+    def has_gradients(self) -> bool:
+        return self.target.has_gradients
+
+    def steering(self, points: Array, _: float) -> Callable[[Array], Array]:
+        slopes = self.target.steering(points, self.weight)
+        return lambda x: self.guide.slopes(x) - self.prior.slopes(x) + self.weight * slopes(x)
