@@ -18,14 +18,8 @@ from gibbspde.tools.workers import Workers
 __all__ = ["calibration", "corner", "history", "predictions", "residuals"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, VERMILION, GREEN, ORANGE, PINK, SKY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#56B4E9",
-)
+BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
+ORANGE, PINK, SKY = "#E69F00", "#CC79A7", "#56B4E9"
 
 
 def _plain(text: object) -> str:
@@ -148,14 +142,8 @@ def history(posterior: Posterior) -> Figure:
     weights.plot(numbers, [stage.weight for stage in stages], **dots)
     weights.set(ylabel="weight W", yscale="log" if posterior.weight > 0 else "linear")
     shares.plot(numbers, [s.ess / len(s.particles) for s in stages], label="effective", **dots)
-    shares.plot(
-        numbers,
-        [s.acceptance for s in stages],
-        "s--",
-        markersize=4,
-        color=VERMILION,
-        label="accepted",
-    )
+    accepted = [stage.acceptance for stage in stages]
+    shares.plot(numbers, accepted, "s--", markersize=4, color=VERMILION, label="accepted")
     shares.set(ylabel="share of particles", ylim=(0, 1.05))
     shares.legend(loc="lower left", frameon=False)
     costs.plot(numbers, [stage.cost.factorizations for stage in stages], **dots)

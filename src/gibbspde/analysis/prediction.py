@@ -11,6 +11,7 @@ from gibbspde.models.protocol import stack
 from gibbspde.posterior import Posterior, check_posterior
 from gibbspde.problem import Problem
 from gibbspde.surrogates.process import START, Kernel, Process, most_informative
+from gibbspde.surrogates.protocol import finite_rows
 from gibbspde.tools.errors import Array, announce, positive_number, whole_number
 from gibbspde.tools.workers import Task, Workers, one_blas_thread
 
@@ -53,11 +54,8 @@ def predict(
     ((1000,), 133)
     """
     check_posterior(problem, posterior)
-    tolerance, max_calls = (
-        positive_number("tolerance", tolerance),
-        whole_number("max_calls", max_calls, 2),
-    )
-    shapes: list[tuple[int, ...]] = []
+    tolerance = positive_number("tolerance", tolerance)
+    max_calls = whole_number("max_calls", max_calls, 2)
     workers = Workers(BlackBoxModel(lambda xi: np.asanyarray(quantity(xi))[None]), executor)
     distinct, copies = np.unique(posterior.samples, axis=0, return_inverse=True)
     points, rng = distinct[:, problem.prior.free], np.random.default_rng(0)
@@ -66,18 +64,16 @@ def predict(
     def evaluate(rows: Array) -> Array:
         nonlocal waiting, known, values
         found = stack(workers.map(VALUES, distinct[rows]))
-        shapes.append(found.shape[2:])
-        found = found.reshape(len(rows), -1)
-        if len(bad := rows[~np.isfinite(found).all(axis=1)]):
+        if len(bad := rows[~finite_rows(flat := found.reshape(len(rows), -1))]):
             raise ValueError(
                 f"the quantity is not finite at the sample {distinct[bad[0]].tolist()}"
             )
         waiting, known = waiting[~np.isin(waiting, rows)], np.append(known, rows)
-        values = np.vstack([values.reshape(-1, found.shape[1]), found])
+        values = np.vstack([values.reshape(-1, flat.shape[1]), flat])
         return found
 
     dimension, error = points.shape[1], np.inf
-    evaluate(waiting[: min(2 * dimension + 4, max_calls)])
+    shape = evaluate(waiting[: min(2 * dimension + 4, max_calls)]).shape[2:]
     ones = np.ones(dimension)
     kernel = Kernel(points.min(axis=0) > 0, np.median(points, axis=0), ones, ones, np.array(START))
     while True:
@@ -94,13 +90,11 @@ def predict(
             covariance = process.covariance(points[candidates])
             risks = 1e6 * np.abs(covariance.diagonal()) / np.abs(covariance.diagonal()).max()
             doubtful = candidates[most_informative(covariance, risks, 2 + len(known) // 4)]
-        extremes = waiting[
-            np.union1d(*(f(result[waiting], axis=0)[:2] for f in (np.argmin, np.argmax)))
-        ]
-        rows = np.array(list(dict.fromkeys([*waiting[:RANDOM_CHECKS], *extremes, *doubtful])))[
-            :room
-        ]
-        misses = np.abs(evaluate(rows) - result[rows])
+        extremes = np.union1d(
+            result[waiting].argmin(axis=0)[:2], result[waiting].argmax(axis=0)[:2]
+        )
+        rows = list(dict.fromkeys([*waiting[:RANDOM_CHECKS], *waiting[extremes], *doubtful]))[:room]
+        misses = np.abs(evaluate(np.array(rows)).reshape(len(rows), -1) - result[rows])
         sds = np.maximum(result.std(axis=0), 1e-9 * np.abs(values).max(axis=0)) + 1e-300
         with np.errstate(over="ignore"):
             typical = np.sqrt(np.mean((misses[:RANDOM_CHECKS] / sds) ** 2, axis=0))
@@ -115,4 +109,4 @@ def predict(
             f"deviations. The quantity may jump or have kinks; max_calls={len(points)} makes it exact"
         ])  # fmt: skip
     result[known] = values
-    return result[copies.ravel()].reshape(-1, *shapes[0])
+    return result[copies.ravel()].reshape(-1, *shape)

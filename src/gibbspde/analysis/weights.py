@@ -84,10 +84,8 @@ def select_weight(
     >>> select_weight(gp.examples.advection_1d(), noise_sd=0.173).objective.shape
     (21,)
     """
-    noise_sd, averaging = (
-        positive_number("noise_sd", noise_sd),
-        positive_number("averaging", averaging),
-    )
+    noise_sd = positive_number("noise_sd", noise_sd)
+    averaging = positive_number("averaging", averaging)
     if positive_number("span", span) <= 1:
         raise ValueError(f"span must exceed 1, got {span}")
     check_problem(problem)
@@ -117,9 +115,7 @@ def select_weight(
         residuals = residuals.mT
     count, channels = residuals.shape[1:]
     spread = np.sqrt((residuals**2).sum(axis=1) / (count - 1))
-    misfit = np.linalg.norm(residuals.mean(axis=1), axis=1) + np.linalg.norm(
-        spread - noise_sd, axis=1
-    )
+    misfit = np.linalg.norm([residuals.mean(axis=1), spread - noise_sd], axis=2).sum(axis=0)
     objective = misfit / (noise_sd * np.sqrt(channels))
     if np.isnan(objective).all():
         raise ValueError(

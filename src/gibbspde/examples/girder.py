@@ -43,10 +43,8 @@ def girder(
     (16,)
     """
     hertz = real_array("frequencies", FREQUENCIES if frequencies is None else frequencies).ravel()
-    omega, basis = (
-        2 * np.pi * hertz,
-        Basis(MeshLine(SPAN * unit_interval(40)), ElementLineHermite()),
-    )
+    omega = 2 * np.pi * hertz
+    basis = Basis(MeshLine(SPAN * unit_interval(40)), ElementLineHermite())
     free = basis.complement_dofs(basis.get_dofs().nodal["u"])
     parts = [basis.with_elements(part) for part in np.split(np.arange(40), SEGMENTS)]
     matrices = [RIGIDITY * bending.assemble(part) for part in parts] + [MASS * mass.assemble(basis)]

@@ -36,10 +36,8 @@ def rod(data: Data = None, *, cells: int = 70, sensors: ArrayLike | None = None)
         ROD_FILE if data is None else data, sensors, np.arange(10.0, 67, 4)[:, None], LENGTH
     )
     basis = Basis(MeshLine(LENGTH * unit_interval(cells)), ElementLineP2())
-    heated_end, far_end = (
-        basis.boundary(lambda x: x[0] == 0),
-        basis.boundary(lambda x: x[0] == LENGTH),
-    )
+    heated_end = basis.boundary(lambda x: x[0] == 0)
+    far_end = basis.boundary(lambda x: x[0] == LENGTH)
     convection = 4 / WIDTH * mass.assemble(basis) + mass.assemble(far_end)
     model = AffineModel(
         matrices=[CONDUCTIVITY * laplace.assemble(basis), convection],

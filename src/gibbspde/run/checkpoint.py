@@ -34,8 +34,10 @@ class Progress:
 
 
 class Checkpoint:
-    def __init__(self, path: PathLike, settings: dict[str, Any], problem: Problem) -> None:
-        self.path, self.settings, self.problem = Path(path), settings, problem
+    def __init__(
+        self, path: PathLike, settings: dict[str, Any], problem: Problem, eager: bool
+    ) -> None:
+        self.path, self.settings, self.problem, self.eager = Path(path), settings, problem, eager
         self.fingerprint, self.code = _fingerprint(problem)
         self.progress: Progress | None = None
         self.results: dict[str, Array] = {}  # the journal of the solves since
@@ -101,8 +103,7 @@ class Checkpoint:
         if self.code and len(self.results) % 100 == 1 and np.isfinite(result).all():
             kept = [*self.witnesses[:1], *self.witnesses[1:][-2:]]
             self.witnesses = np.array([*kept, np.concatenate([item, result])])
-        # An emulator makes few calls, and none of them may be lost.
-        if self.settings["surrogate"] == "emulator" or time.monotonic() >= self._next_write:
+        if self.eager or time.monotonic() >= self._next_write:
             self.write()
 
     def rescue(self) -> None:

@@ -94,14 +94,14 @@ class Run:
             settings["fixed parameters"] = fixed.tolist()
         sampler_rng, surrogate_rng = np.random.default_rng(self.seed).spawn(2)
         with thread_limit(problem):
-            self.checkpoint = (
-                None if checkpoint is None else Checkpoint(checkpoint, settings, problem)
-            )
+            surrogate, self.checkpoint = SURROGATES[self.method.surrogate], None
+            if checkpoint is not None:
+                self.checkpoint = Checkpoint(checkpoint, settings, problem, surrogate.precious)
             self.bar = Bar()
             unasked = method is None and self.method.surrogate is None
             self._forecast = Forecast(count, len(problem.prior)) if unasked else None
             self.workers = Workers(problem, executor, self.checkpoint, self._note_result)
-            self.loss = SURROGATES[self.method.surrogate](self.workers, self.method, surrogate_rng)
+            self.loss = surrogate(self.workers, self.method, surrogate_rng)
             self.sampler = _build_sampler(problem, self.method, self.loss, sampler_rng)
             self.particles = self.sampler.draw(count)
             self.prior_samples, self.finished = self.particles.points, False
@@ -188,7 +188,7 @@ class Run:
         self.sampler.rng.bit_generator.state = saved.random_state
 
     def posterior(self) -> Posterior:
-        whole = self.whole_prior.with_fixed
+        whole, abandoned = self.whole_prior.with_fixed, self.loss.state.abandoned
         return Posterior(
             names=tuple(self.whole_prior),
             samples=whole(self.particles.points),
@@ -201,9 +201,7 @@ class Run:
             ),
             prior_samples=whole(self.prior_samples),
             cost=self.loss.state.cost,
-            method=replace(self.method, surrogate=None)
-            if self.loss.state.abandoned
-            else self.method,
+            method=replace(self.method, surrogate=None) if abandoned else self.method,
             seed=self.seed,
             warnings=(*self.loss.doubts(), *doubts(self.particles, self.stages), *self.doubts),
             log_evidence_error=self.particles.log_evidence_error,

@@ -15,29 +15,9 @@ from gibbspde.tools.errors import Array
 
 COLOURS = BLUE, VERMILION, GREEN, ORANGE, PINK, SKY
 WIDTH = 8.0
-PARTICLES: dict[str, Any] = {
-    "ls": "",
-    "marker": ".",
-    "color": VERMILION,
-    "ms": 4,
-    "label": "particles",
-}
-ATOMS: dict[str, Any] = {
-    "ls": "",
-    "marker": "s",
-    "color": BLUE,
-    "mfc": "none",
-    "ms": 5,
-    "label": "atoms",
-}
-TRUTH: dict[str, Any] = {
-    "ls": "",
-    "marker": "*",
-    "color": "black",
-    "mec": "white",
-    "ms": 14,
-    "label": "truth",
-}
+PARTICLES = {"ls": "", "marker": ".", "color": VERMILION, "ms": 4, "label": "particles"}
+ATOMS = {"ls": "", "marker": "s", "color": BLUE, "mfc": "none", "ms": 5, "label": "atoms"}
+TRUTH = {"ls": "", "marker": "*", "color": "black", "mec": "white", "ms": 14, "label": "truth"}
 
 
 def use_style() -> None:
@@ -106,13 +86,8 @@ def _cloud(
     if truth is not None:
         axes.plot(*truth[:, None], **TRUTH)
     for axis, name in zip("xyz", names, strict=False):
-        axes.set(
-            **{
-                f"{axis}label": symbol(name),
-                f"{axis}lim": (-0.02, 1.02),
-                f"{axis}ticks": [0, 0.5, 1],
-            }
-        )
+        settings = {"label": symbol(name), "lim": (-0.02, 1.02), "ticks": [0, 0.5, 1]}
+        axes.set(**{axis + setting: value for setting, value in settings.items()})
 
 
 def stages_in_the_plane(problem: Example, posterior: Posterior, chain: Array) -> Figure:

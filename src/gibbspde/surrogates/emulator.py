@@ -39,14 +39,8 @@ class Emulator(Interpolant):
 
     def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
         before, dimension = len(self.state.atoms), points.shape[1]
-        self.update(
-            visited=np.vstack(
-                [
-                    self.state.visited,
-                    spaced(points, REMEMBERED if len(self.state.visited) else SURVEYED),
-                ]
-            )
-        )
+        remembered = spaced(points, REMEMBERED if len(self.state.visited) else SURVEYED)
+        self.update(visited=np.vstack([self.state.visited, remembered]))
         while self.succeeded.sum() < dimension + 2 and self._room() > 0:
             done = len(self.state.atoms)
             fresh = points[done : done + min(self._batch(2 * dimension + 3), self._room())]
@@ -133,6 +127,10 @@ class Emulator(Interpolant):
     def _batch(self, wanted: int) -> int:
         return -(-wanted // self.method.snapshot_batch) * self.method.snapshot_batch
 
+    def _choose(self, covariance: Array, risks: Array, wanted: int, room: int) -> Array:
+        most = min(self._batch(wanted), room)
+        return most_informative(covariance, risks, most, self.method.snapshot_batch)
+
     def _improve(self, points: Array, weight: float, ahead: Ahead) -> None:
         """Call the model where that most lowers the error under the coming weights, until it is small."""
         for _ in range(MOST_ROUNDS):
@@ -152,70 +150,53 @@ class Emulator(Interpolant):
             if self._room() <= 0:
                 self.update(starved_at=np.fmin(self.state.starved_at, weight))
                 return
-            most = min(
-                self._batch(1 + points.shape[1] // 2 + len(self.state.atoms) // 40), self._room()
-            )
             if unsure:
-                risks, covariance = shares * (safety < 1.5), _nearness(points)
-                risks = risks * 1e3
-            self._call(
-                points[most_informative(covariance, risks, most, self.method.snapshot_batch)]
-            )
+                risks, covariance = 1e3 * shares * (safety < 1.5), _nearness(points)
+            wanted = 1 + points.shape[1] // 2 + len(self.state.atoms) // 40
+            self._call(points[self._choose(covariance, risks, wanted, self._room())])
             self._learn(points)
 
     def _search_elsewhere(self, points: Array, weight: float) -> None:
-        """Call the model at earlier particles whose readings might yet be those of the posterior.
-
-        The first calls surround the posterior whatever the process believes: it cannot know of a
-        jump between its calls, with a better fit behind it.
-        """
+        """Call the model at earlier particles whose readings might yet be those of the posterior."""
         places, dimension = spaced(self.state.visited, 600), points.shape[1]
-        level = np.median(self(points))
+        level, before = np.median(self(points)), len(self.state.atoms)
         kernel = replace(self.state.kernel, centre=np.median(places[:SURVEYED], axis=0))
-        near = (np.abs(places - np.median(points, axis=0)) < self.problem.prior.spread / 2).all(
-            axis=1
-        )
-        before = len(self.state.atoms)
+        near = np.abs(places - np.median(points, axis=0)) < self.problem.prior.spread / 2
         while True:
             spent = len(self.state.atoms) - before
+            room = min(self._room(), 15 * dimension - spent)
             with one_blas_thread(), np.errstate(all="ignore"):
                 goal = np.median(self.process.predict(points), axis=0)
                 whole = self._fit(kernel, places[:100])
-                kernel, readings = whole.kernel, whole.predict(places)
-                sds = whole.sds(places)
-                odds = PLAUSIBLE * sds / np.linalg.norm(readings - goal, axis=1)
+                kernel, readings, sds = whole.kernel, whole.predict(places), whole.sds(places)
+                distances = np.linalg.norm(readings - goal, axis=1)
                 heights = weight * (self._loss(readings, places) - level) / (10 + dimension)
             remote = (heights > 1) & (self._safety(places) > 1)
-            risky, around = remote & (odds > 1), remote & near & (heights < HALO)
-            room = min(self._room(), 15 * dimension - spent)
+            around = remote & near.all(axis=1) & (heights < HALO)
             if not spent and around.any() and room > 0:
-                ring = places[around]
-                outermost = np.union1d(ring.argmin(axis=0), ring.argmax(axis=0)).tolist()
-                rows = np.flatnonzero(around)[_spread(ring, outermost, self._batch(len(outermost)))]
-                rows = rows[:room]
-                expected = readings[rows] @ self._axes[1:] + self._axes[0]
-                misses = self.problem.scaled(self._call(places[rows]) - expected)
-                least = 0.3 * np.linalg.norm(readings[rows] - goal, axis=1)
-                gross = np.linalg.norm(misses, axis=1) > np.maximum(least, SURPRISE * sds[rows])
-                self.update(surprised=bool(gross.any()))
+                allowed = np.maximum(0.3 * distances, SURPRISE * sds)
+                self._surround(places[around], readings[around], allowed[around], room)
             else:
                 with one_blas_thread(), np.errstate(all="ignore"):
-                    widespread = risky.mean() > SHARE_HIDING
-                    suspects = (
-                        places[risky] if widespread else self._other_basins(whole, places, points)
-                    )
+                    suspects = places[remote & (PLAUSIBLE * sds > distances)]
+                    if len(suspects) <= SHARE_HIDING * len(places):
+                        suspects = self._other_basins(whole, places, points)
                     if len(suspects) == 0 or room <= 0:
                         self.update(hiding_places=len(suspects))
                         return
-                    most, risks = (
-                        min(self._batch(1 + dimension), room),
-                        np.full(len(suspects), 10.0),
-                    )
-                    rows = most_informative(
-                        whole.covariance(suspects), risks, most, self.method.snapshot_batch
-                    )
+                    risks = np.full(len(suspects), 10.0)
+                    rows = self._choose(whole.covariance(suspects), risks, 1 + dimension, room)
                 self._call(suspects[rows])
             self._learn(points)
+
+    def _surround(self, ring: Array, predicted: Array, allowed: Array, room: int) -> None:
+        """Call the model all around the posterior, whatever the process believes: it cannot know
+        of a jump between its calls, with a better fit behind it."""
+        outermost = np.union1d(ring.argmin(axis=0), ring.argmax(axis=0)).tolist()
+        rows = _spread(ring, outermost, self._batch(len(outermost)))[:room]
+        expected = self._as_readings(predicted[rows])
+        misses = np.linalg.norm(self.problem.scaled(self._call(ring[rows]) - expected), axis=1)
+        self.update(surprised=bool((misses > allowed[rows]).any()))
 
     def _other_basins(self, whole: Process, places: Array, points: Array) -> Array:
         """Where the process, followed downhill from the places, comes near the posterior's readings
@@ -227,12 +208,8 @@ class Emulator(Interpolant):
         sds = whole.sds(ends)
         alike = np.linalg.norm(whole.predict(ends) - goal, axis=1) < radius + PLAUSIBLE * sds
         free = prior.to_unbounded(points)
-        apart = (
-            cdist(
-                prior.to_unbounded(ends) / free.std(axis=0), free / free.std(axis=0), "chebyshev"
-            ).min(axis=1)
-            > 3
-        )
+        sd = free.std(axis=0)
+        apart = cdist(prior.to_unbounded(ends) / sd, free / sd, "chebyshev").min(axis=1) > 3
         allowed = prior.log_density(ends) > np.median(prior.log_density(points)) - 10
         return ends[alike & apart & allowed & (sds > radius / 2) & (self._safety(ends) > 1)]
 

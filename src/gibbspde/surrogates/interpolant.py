@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from gibbspde.models import Cost
 from gibbspde.models.protocol import stack
+from gibbspde.problem import Problem
 from gibbspde.surrogates.process import START, Kernel, Process, principal
 from gibbspde.surrogates.protocol import State, Surrogate, finite_rows, gaps, spaced
 from gibbspde.tools.errors import Array
@@ -31,8 +32,19 @@ class EmulatorState(State):
     surprised: bool = False
 
 
+class Span:
+    """The calls that succeeded, in the principal coordinates on which the process works."""
+
+    def __init__(self, values: Array, problem: Problem) -> None:
+        self.values, self.usable = values, finite_rows(values)
+        if self.usable.any():
+            with one_blas_thread():
+                self.coordinates, self.axes = principal(values[self.usable], problem.scaled)
+                self.loss = problem.on_span(self.axes)
+
+
 class Interpolant(Surrogate[EmulatorState]):
-    has_gradients = False
+    has_gradients, precious = False, True
 
     def __init__(self, workers: Workers, method: Any, rng: np.random.Generator) -> None:
         self.workers, self.problem, self.method = workers, workers.context, method
@@ -51,36 +63,25 @@ class Interpolant(Surrogate[EmulatorState]):
             visited=nothing,
         )
         self._process: Process | None = None
-        self._seen: Array | None = None
+        self._span: Span | None = None
+
+    @property
+    def span(self) -> Span:
+        if self._span is None or self._span.values is not self.state.values:
+            self._span, self._process = Span(self.state.values, self.problem), None
+        return self._span
 
     @property
     def succeeded(self) -> Array:
         """Among the calls that the process has seen."""
-        return np.asarray(self.usable[: len(self.state.remoteness)])
-
-    @property
-    def usable(self) -> Array:
-        """Which calls succeeded. The process works on the principal coordinates of their readings."""
-        if (values := self.state.values) is not self._seen:
-            self._usable, self._seen, self._process = finite_rows(values), values, None
-            if self._usable.any():
-                with one_blas_thread():
-                    self._coordinates, self._axes = principal(
-                        values[self._usable], self.problem.scaled
-                    )
-                    self._on_axes = self.problem.on_span(self._axes)
-        return self._usable
+        return self.span.usable[: len(self.state.remoteness)]
 
     @property
     def process(self) -> Process:
         state, rows = self.state, np.flatnonzero(self.succeeded)
         if self._process is None or self._process.kernel is not state.kernel:
-            self._process = Process(
-                state.kernel,
-                state.atoms[rows],
-                self._coordinates[: len(rows)],
-                state.remoteness[rows],
-            )
+            values = self.span.coordinates[: len(rows)]
+            self._process = Process(state.kernel, state.atoms[rows], values, state.remoteness[rows])
         return self._process
 
     def _predict(self, points: Array) -> Array:
@@ -90,13 +91,16 @@ class Interpolant(Surrogate[EmulatorState]):
         return coordinates
 
     def _loss(self, coordinates: Array, points: Array) -> Array:
-        return self._on_axes(np.column_stack([np.ones(len(points)), coordinates]), points)
+        return self.span.loss(np.column_stack([np.ones(len(points)), coordinates]), points)
+
+    def _as_readings(self, coordinates: Array) -> Array:
+        return coordinates @ self.span.axes[1:] + self.span.axes[0]
 
     def readings(self, points: Array) -> Array:
         if not self.succeeded.any():
             return np.full((len(points), self.problem.data.shape[-1]), np.nan)
         with np.errstate(all="ignore"), one_blas_thread():
-            return self._predict(points) @ self._axes[1:] + self._axes[0]
+            return self._as_readings(self._predict(points))
 
     def __call__(self, points: Array) -> Array:
         if not self.succeeded.any():
@@ -118,8 +122,8 @@ class Interpolant(Surrogate[EmulatorState]):
 
     def _learn(self, points: Array) -> None:
         """Fit the process anew, for the neighbourhood of the points."""
-        usable, kernel = self.usable, replace(self.state.kernel, centre=np.median(points, axis=0))
-        remoteness = np.zeros(len(usable))
+        kernel = replace(self.state.kernel, centre=np.median(points, axis=0))
+        remoteness = np.zeros(len(usable := self.span.usable))
         if usable.any():
             with one_blas_thread(), np.errstate(all="ignore"):
                 fitted = self.succeeded.any()
@@ -130,7 +134,7 @@ class Interpolant(Surrogate[EmulatorState]):
 
     def _fit(self, kernel: Kernel, points: Array, near: Array | None = None) -> Process:
         """Calls are remote if their readings are unlike those `near` the points."""
-        atoms, values = self.state.atoms[self.usable], self._coordinates
+        atoms, values = self.state.atoms[self.span.usable], self.span.coordinates
         near = values if near is None else near
         middle = np.median(near, axis=0)
         distances = np.linalg.norm(values - middle, axis=1)

@@ -171,18 +171,14 @@ class Process:
                 noise * by_matrix.trace(),
                 discount * by_matrix.diagonal() @ self.remoteness**2,
             ]
-            gradient = np.concatenate(
-                [
-                    (by_inputs * inputs).sum(axis=0),
-                    (by_inputs * by_powers).sum(axis=0),
-                    by_variances,
-                ]
-            )
-            value = count / 2 * np.log(fit) + np.log(trial.root.diagonal()).sum()
+            by_rates, by_powers = (by_inputs * [inputs, by_powers]).sum(axis=1)
             away = settings - usual
-            return (value + pull @ away**2 / 2 / REPLICATES) / count, (
-                gradient + pull * away / REPLICATES
-            ) / count
+            value = count / 2 * np.log(fit) + np.log(trial.root.diagonal()).sum()
+            value += pull @ away**2 / 2 / REPLICATES
+            gradient = (
+                np.concatenate([by_rates, by_powers, by_variances]) + pull * away / REPLICATES
+            )
+            return value / count, gradient / count
 
         low = np.concatenate([usual_rates - 7, np.full(dimension, -2), LOWEST])
         high = np.concatenate([usual_rates + 7, np.full(dimension, 2), HIGHEST])

@@ -133,10 +133,8 @@ class Workers:
         try:
             while waiting or running:
                 if waiting and time.monotonic() >= next_look:
-                    slots, next_look = (
-                        self._slots(running),
-                        time.monotonic() + SECONDS_BETWEEN_LOOKS,
-                    )
+                    slots = self._slots(running)
+                    next_look = time.monotonic() + SECONDS_BETWEEN_LOOKS
                 while waiting and len(running) < slots:
                     size = self._chunk_size(task, len(waiting), len(items), slots)
                     keys = [waiting.popleft() for _ in range(size)]
