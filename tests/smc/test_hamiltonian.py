@@ -45,6 +45,19 @@ def test_forces_from_a_wrong_model_slow_the_move_but_leave_it_exact(monkeypatch)
     assert_matches(posterior, *gaussian_answer(DESIGN, DATA, 2))
 
 
+def test_a_path_that_diverges_is_not_booked_as_a_failure_of_the_model(monkeypatch):
+    def wild(self, points, weight):
+        return lambda x: 1e9 * x * (x[:, :1] > 1.5)
+
+    monkeypatch.setattr(PooledSurrogate, "steering", wild)
+    model = gp.AffineModel(
+        [np.eye(30)], DESIGN.T, np.eye(30), None, lambda x: np.where(abs(x) < 20, x, np.nan)
+    )
+    run = Run(gp.Problem(model, dict.fromkeys(map(str, range(20)), stats.norm()), DATA), 200, 0)
+    assert next(run.steps(2, progress=False)).acceptance < 1
+    assert run.loss.state.failures == 0
+
+
 def test_a_repair_of_many_parameters_follows_the_gradient_too():
     run = Run(linear(DESIGN, [stats.norm()] * 20, DATA), 600, 0)
     run.temper(2, progress=False)

@@ -14,6 +14,8 @@ from gibbspde.tools.errors import Array
 # With fewer parameters, fitted proposals mix for less.
 FEWEST_PARAMETERS = 20
 BEST_ACCEPTANCE, PATH, MOST_LEAPS = 0.62, 1.8, 20
+# No path starts with this much kinetic energy to spare, so one that ends with it gets no solve.
+DIVERGED = 60
 MOVES_ON_THE_WAY, MOVES_AT_THE_END = 3, 40
 # For the most persistent of many parameters; the others have then forgotten far more.
 MIXED_ON_THE_WAY, MIXED_AT_THE_END = 0.55, 0.22
@@ -50,7 +52,9 @@ class HamiltonianMove:
                     momenta = momenta + sizes * _times(forces, halves, roots)
                     trial = trial + sizes / 2 * _times(momenta, halves, transposed)
                 points, new_jacobian = prior.from_unbounded(_tamed(trial))
-                gain = kinetic - (momenta**2).sum(axis=1) / 2 + new_jacobian - log_jacobian
+                final = (momenta**2).sum(axis=1) / 2
+                gain = kinetic - final + new_jacobian - log_jacobian
+                points[~(final < dimension + DIVERGED)] = np.nan
             moved = chains.step(points, gain, rng)
             free[moved], log_jacobian[moved] = trial[moved], new_jacobian[moved]
             step = float(np.clip(step * np.exp(moved.mean() - BEST_ACCEPTANCE), 1e-4, 1))

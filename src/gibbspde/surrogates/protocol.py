@@ -78,7 +78,7 @@ class Surrogate(Protocol[S]):
             yield (
                 "the model or the loss failed (NaN, inf, a listed exception or a singular matrix) at "
                 f"{failures} parameter values; they were given zero density"
-                + ", and full solves replaced the surrogate, which could not locate them"
+                + ", and full solves replaced the surrogate"
                 * self.state.abandoned
             )
 
