@@ -38,4 +38,5 @@ sphinx:
     napoleon_use_ivar: true
     napoleon_attr_annotations: false  # the docstrings give shapes, which say more
     default_role: code
+    numfig_format: {figure: "Figure %s."}
     nb_merge_streams: true  # the kernel splits printed text wherever it happens to flush

@@ -30,7 +30,10 @@ chain_file: str = ""  # samples saved by emcee_reference; empty runs the chain h
 # $f = \xi_2 f_1 + \xi_3 f_2$, with
 #
 # $$
-# f_1 = 10\,e^{-|x - (0.25,\,0.5)|^2/0.25^2}, \qquad f_2 = 5\,e^{-|x - (0.75,\,0.75)|^2/0.33^2}.
+# \begin{aligned}
+# f_1 &= 10\,e^{-|x - (0.25,\,0.5)|^2/0.25^2}, \\
+# f_2 &= 5\,e^{-|x - (0.75,\,0.75)|^2/0.33^2}.
+# \end{aligned}
 # $$
 #
 # For every test function $w$ that vanishes along the bottom,

@@ -1,8 +1,9 @@
 # %% [markdown]
-# # Proving each answer
+# # Checking each answer
 #
 # A surrogate can be wrong without a sign of it in the samples. `audit` spends fresh full solves on
-# randomly chosen samples, and compares the losses.
+# randomly chosen samples, and compares the losses. Here `problem` is
+# [the layered specimen](../materials/materials.ipynb) at 10 % noise.
 
 # %% tags=["parameters", "hide-input"]
 seed: int = 0

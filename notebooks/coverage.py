@@ -7,7 +7,11 @@
 #
 # $$
 # \frac{\mathrm E[\psi^2]}{\mathrm E[\psi']^2}\,(J^\top J)^{-1},
-# \quad\text{while the Gibbs posterior has}\quad
+# $$
+#
+# while the Gibbs posterior has
+#
+# $$
 # \frac{1}{W\,\mathrm E[\psi']}\,(J^\top J)^{-1}.
 # $$
 #

@@ -66,6 +66,13 @@ report.show(
     "Young's modulus, from the first seed of each method.",
 )
 experiment.compare(paper, default)
+means, sds = moments["Default"]
+widths, names = sds / means, default.first.names
+report.say(
+    f"The readings fix {names[widths.argmin()]} best, to {widths.min():.0%} of its value, and "
+    f"{names[widths.argmax()]} worst, to {widths.max():.0%}. "
+    "[The overview](../materials/materials.ipynb) compares the noise levels."
+)
 
 # %% tags=["remove-cell"]
 experiment.record(parameters, paper, default, known)

@@ -31,7 +31,7 @@ problem, known = cases.load("advection_1d")
 posterior = gp.sample(problem, problem.weight, seed=seed, method=gp.Method.emulator())
 report.slider(
     figures.closing_in(problem, {"Emulator": posterior}),
-    "Drag the slider: the 1D problem as a black box. An atom is a call of the model.",
+    "The 1D problem as a black box; drag the slider back to the prior. An atom is a call of the model.",
 )
 
 # %% [markdown]

@@ -59,7 +59,7 @@ figures.legend_above(figure)
 report.show(
     figure,
     "The targets above the dashed line were at hand while the review was written; those below came "
-    "afterwards. From <code>make bench PARTS='hard hard_peers'</code>.",
+    "afterwards. From `make bench PARTS='hard hard_peers'`.",
 )
 
 

@@ -16,7 +16,8 @@
 #
 # - **The move follows the gradient.** From 20 parameters on, a fitted proposal needs hundreds of steps a
 #   stage. The run takes Hamiltonian paths instead. Each step costs a solve and one back-solve for the
-#   adjoint, whatever the number of parameters.
+#   adjoint, whatever the number of parameters. A path is judged only at its end, so a far smaller basis
+#   than the loss needs can steer it.
 # - **The full model takes over.** The basis soon needs so many vectors that a reduced solve costs more
 #   than one on this small mesh. The run counts the work of both, and drops the basis.
 
@@ -45,17 +46,18 @@ panels = (
 )
 for axes, (title, values, style) in zip(grid.flat, panels, strict=False):
     image = axes.imshow(np.reshape(values, (8, 8)), origin="lower", extent=fields.SQUARE, **style)
-    figure.colorbar(image, ax=axes)
+    figure.colorbar(image, ax=axes, extend="max" if title == "Posterior mean" else "neither")
     fields.square(axes, title)
 grid[1, 1].ecdf(100 * np.array(run["errors"]))
 grid[1, 1].set(
     xlabel="error against the published mean (%)", ylabel="share of the cells", xscale="log"
 )
 report.show(figure, "One run with 500 particles, from <code>make bench PARTS=membrane</code>.")
+others = " and ".join(f"{error:.1%}" for error in run["other_seeds"])
 report.say(
     f"The run took {run['seconds'] / 60:.1f} minutes and {run['factorizations']:,.0f} factorisations, and "
     f"gave {len(run['warnings'])} warnings. The median error of its 64 means is "
-    f"{np.median(run['errors']):.1%}. Our solver matches the benchmark's two test vectors to "
+    f"{np.median(run['errors']):.1%}; two other seeds give {others}. Our solver matches the benchmark's two test vectors to "
     f"{run['solver_error']:.0e}, and the data that we compute match its data to {run['data_error']:.0e}."
 )
 

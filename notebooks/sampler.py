@@ -49,7 +49,7 @@ report.show(figure, "The 1D problem's first marginal, at the weights that one ru
 # %% tags=["remove-input"]
 report.slider(
     figures.closing_in(problem, runs),
-    "Drag the slider: particles and atoms close in on the posterior of the 1D problem.",
+    "Particles and atoms have closed in on the posterior of the 1D problem. Drag the slider back to see how.",
 )
 
 # %% [markdown]

@@ -40,7 +40,7 @@ report.show(
 # - **pyMOR** builds a greedy basis from the smallest training set, and of the smallest size, that
 #   reach $W\,|l - \bar l| \le 0.1$ on the posterior. The search for those sizes is not charged.
 #   We show emcee calling pyMOR's reduced model, and, much faster, emcee on the extracted matrices with
-#   batched NumPy.
+#   batched solves: NumPy's or ours, whichever are quicker.
 # - **pocoMC** runs with its defaults and is charged for model calls only, not for training its flow.
 # - **The paper's method** has 1000 particles here, as the default has, and the constants of
 #   [its pilot](../guesses/guesses.ipynb).
@@ -51,7 +51,7 @@ report.show(
 # %% tags=["remove-input"]
 others = [name for name in peers["inclusion_10"] if name != benchmark.DEFAULT]
 leads = {name: benchmark.lead(peers, name) for name in others}
-FREE = "The first, not counting its basis"
+FREE = f"{benchmark.ON_BASIS}, with the basis for free"
 leads[FREE] = benchmark.lead(peers, benchmark.ON_BASIS, "online")
 report.table(
     ["Times as fast as", *map(benchmark.TITLES.get, peers)],
@@ -150,19 +150,19 @@ report.say(
 #
 # We cut the specimen into k × k blocks. The reference is Hamiltonian Monte Carlo (HMC) that accepts its
 # paths by the full model, with an effective size over 1000; its own sampling error is part of each
-# distance. The last column is what its gradients would cost on the full model, for 1000 effective samples.
+# distance. The last columns are what its gradients would cost on the full model, for 1000 effective
+# samples, and one run of release 1.0.0, which has no gradients.
 
 # %% tags=["remove-input"]
 rows, columns = [], ["seconds", "factorizations", "basis", "distance"]
 for count, runs in results["dimensions"].items():
     chain = results["references"][count]
     seconds = 1000 / chain["ess"] * chain["gradients"] * runs[0]["solve"]
-    rows.append(
-        [count, *(report.spread(benchmark.column(runs, c)) for c in columns), f"{seconds:.0f}"]
-    )
-report.table(
-    ["Parameters", "Seconds", "Factorisations", "Basis size", "Distance", "HMC: seconds"], rows
-)
+    before = report.number(runs[0]["first_release"]) if runs[0]["first_release"] else "–"
+    ours = [report.spread(benchmark.column(runs, c)) for c in columns]
+    rows.append([count, *ours, f"{seconds:.0f}", before])
+header = ["Parameters", "Seconds", "Factorisations", "Basis size", "Distance"]
+report.table([*header, "HMC: seconds", "1.0.0: seconds"], rows)
 
 # %% [markdown]
 # Factorisations stay few, but the reduced systems grow, and the lead over plain HMC shrinks. With
@@ -212,13 +212,14 @@ for name, value in numbers.items():
     glue(name, float(value), display=False)
 medians = [np.median(methods[benchmark.DEFAULT]["factorizations"]) for methods in peers.values()]
 times = [np.median(methods[benchmark.DEFAULT]["seconds"]) for methods in peers.values()]
-full, batched = (
+full, flow, batched = (
     " to ".join(f"{float(f'{x:.2g}'):g}" for x in (leads[name].min(), leads[name].max()))
-    for name in (benchmark.EMCEE, benchmark.ON_BASIS)
+    for name in (benchmark.EMCEE, "pocoMC, full model", benchmark.ON_BASIS)
 )
 headlines = [
     f"{min(medians):.0f} to {max(medians):.0f} factorisations and {min(times):.1f} to {max(times):.1f} s",
     f"{full} times as fast as emcee with its best move",
+    f"{flow} times as fast as pocoMC",
     f"{batched} times as fast as building",
     f"with {smallest['unknowns']:,} unknowns takes {smallest['seconds']:.0f} s",
 ]

@@ -22,6 +22,7 @@ parameters = report.parameters_of(globals())
 figures.use_style()
 
 # %%
+import textwrap
 import warnings
 
 import numpy as np
@@ -82,7 +83,7 @@ def calibrate(rows, noise):
 
 settled = np.arange(24, len(times))  # the guessed initial profile has faded by then
 plain, fitted = calibrate(settled, "independent"), calibrate(settled, "fitted")
-print(*plain.warnings[:1], fitted, fitted.posterior, sep="\n\n")
+print(*map(textwrap.fill, plain.warnings[:1]), fitted, fitted.posterior, sep="\n\n")
 residuals = gp.plots.residuals(fitted.problem, fitted.posterior, solves=20)
 
 # %% [markdown]

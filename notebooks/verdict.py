@@ -56,7 +56,7 @@ for title, section in judged.items():
     }
     rows = [
         [c.statement, c.paper, c.ours, c.elsewhere or "–"]
-        + [verdicts.get(c.verdict, c.verdict).format(", ".join(c.rescued_by))]
+        + [verdicts.get(c.verdict, c.verdict).format(", ".join(c.rescued_by).replace(" ×", ""))]
         for c in section
     ]
     report.table([title, "Paper", "Ours", "Other readings", "Verdict"], rows)

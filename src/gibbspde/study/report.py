@@ -56,14 +56,15 @@ def show(figure: Figure, caption: str, paper: str = "") -> None:
 
 def slider(frames: Sequence[Figure], caption: str) -> None:
     """One figure at a time, chosen with a slider; it needs no network."""
+    last = len(frames) - 1
     images = "".join(
-        f'<img alt="Stage {i}" src="data:image/png;base64,{_png(frame)}" {"hidden" * (i > 0)}>'
+        f'<img alt="Stage {i}" src="data:image/png;base64,{_png(frame)}" {"hidden" * (i < last)}>'
         for i, frame in enumerate(frames)
     )
     switch = (
         "this.closest('div').querySelectorAll('img').forEach((f, i) => f.hidden = i != this.value)"
     )
-    control = f'<input type="range" min="0" max="{len(frames) - 1}" value="0" oninput="{switch}">'
+    control = f'<input type="range" min="0" max="{last}" value="{last}" oninput="{switch}">'
     display(HTML(f'<div class="stage-slider"><label>Stage {control}</label>{images}</div>'))
     _caption(caption, "")
 
