@@ -57,7 +57,8 @@ others = " and ".join(f"{error:.1%}" for error in run["other_seeds"])
 report.say(
     f"The run took {run['seconds'] / 60:.1f} minutes and {run['factorizations']:,.0f} factorisations, and "
     f"gave {len(run['warnings'])} warnings. The median error of its 64 means is "
-    f"{np.median(run['errors']):.1%}; two other seeds give {others}. Our solver matches the benchmark's two test vectors to "
+    f"{np.median(run['errors']):.1%}; two other seeds give {others}. "
+    "Our solver matches the benchmark's two test vectors to "
     f"{run['solver_error']:.0e}, and the data that we compute match its data to {run['data_error']:.0e}."
 )
 
