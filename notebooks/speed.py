@@ -63,7 +63,7 @@ lost = [
     for case, ratio in zip(peers, ratios, strict=True)
     if ratio < 1
 ]
-best = " or ".join(sorted({methods[benchmark.ON_BASIS]["move"] for methods in peers.values()}))
+best = "` or `".join(sorted({methods[benchmark.ON_BASIS]["move"] for methods in peers.values()}))
 report.say(
     f"The nearest peer is a hand-tuned reduced basis under batched emcee, with its `{best}`. "
     + (f"**The default loses {'; '.join(lost)}.** " if lost else "The default wins each of these. ")

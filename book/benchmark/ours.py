@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ def _with_memory(function: Callable[..., list[Record]], *arguments: Any) -> list
     records = function(*arguments)
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    if (status := Path("/proc/self/status")).exists():  # Linux starts ru_maxrss at the parent's
+        peak = int(status.read_text().split("VmHWM:")[1].split()[0]) * unit / 1e6
     return [record | {"megabytes": peak} for record in records]
 
 
