@@ -2,17 +2,17 @@
 inclusion_05:
   notebook: elastography
   parameters: {material: inclusion, noise: 0.05}
-  title: The inclusion at 5 % noise
+  title: The inclusion at 5 % noise
   seconds: 260
 inclusion_10:
   notebook: elastography
   parameters: {material: inclusion, noise: 0.1}
-  title: The inclusion at 10 % noise
+  title: The inclusion at 10 % noise
   seconds: 230
 inclusion_20:
   notebook: elastography
   parameters: {material: inclusion, noise: 0.2}
-  title: The inclusion at 20 % noise
+  title: The inclusion at 20 % noise
   seconds: 190
 coverage: {notebook: coverage, seconds: 180}
 reference_2d:
@@ -42,7 +42,7 @@ advection_2d:
 layered_05:
   notebook: elastography
   parameters: {material: layered, noise: 0.05}
-  title: The layers at 5 % noise
+  title: The layers at 5 % noise
   seconds: 40
 reference_layered:
   notebook: emcee_reference
@@ -52,12 +52,12 @@ reference_layered:
 layered_10:
   notebook: elastography
   parameters: {material: layered, noise: 0.1}
-  title: The layers at 10 % noise
+  title: The layers at 10 % noise
   seconds: 30
 layered_20:
   notebook: elastography
   parameters: {material: layered, noise: 0.2}
-  title: The layers at 20 % noise
+  title: The layers at 20 % noise
   seconds: 30
 streambed: {notebook: streambed, seconds: 20}
 girder: {notebook: girder, seconds: 20}
