@@ -12,7 +12,7 @@ from gibbspde.method import Method
 from gibbspde.models import AffineModel, BlackBoxModel
 from gibbspde.posterior import VERSION, Posterior
 from gibbspde.problem import Problem
-from gibbspde.problem.measurements import read_measurements
+from gibbspde.problem.measurements.reader import read_measurements
 from gibbspde.run.sampling import sample
 from gibbspde.tools.errors import TrustWarning
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gibbspde.tools.errors import Array, fraction, positive_number, real_array
+from gibbspde.tools.arguments import fraction, positive_number, real_array
+from gibbspde.tools.arrays import Array
 
 __all__ = ["Absolute", "Huber", "Quantile", "Squared"]
 

@@ -8,7 +8,7 @@ from gibbspde.surrogates.exact import ExactLoss
 from gibbspde.surrogates.local import LocalSurrogate
 from gibbspde.surrogates.pooled import PooledSurrogate
 from gibbspde.surrogates.protocol import Surrogate
-from gibbspde.tools.errors import fraction, positive_number, whole_number
+from gibbspde.tools.arguments import fraction, positive_number, whole_number
 
 SURROGATES: dict[str | None, type[Surrogate[Any]]] = {
     "pooled": PooledSurrogate,

@@ -12,7 +12,7 @@ from gibbspde.analysis.calibration import Calibration
 from gibbspde.posterior import Posterior
 from gibbspde.problem import Problem
 from gibbspde.surrogates.exact import ExactLoss
-from gibbspde.tools.errors import real_array, whole_number
+from gibbspde.tools.arguments import real_array, whole_number
 from gibbspde.tools.workers import Workers
 
 __all__ = ["calibration", "corner", "history", "predictions", "residuals"]

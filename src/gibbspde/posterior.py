@@ -11,8 +11,8 @@ import scipy
 
 from gibbspde.method import Method
 from gibbspde.models import Cost
-from gibbspde.problem import Problem, check_problem
-from gibbspde.tools.errors import Array
+from gibbspde.problem.definition import Problem, check_problem
+from gibbspde.tools.arrays import Array
 from gibbspde.tools.storage import PathLike, reading, write_groups
 
 VERSION = version("gibbspde")

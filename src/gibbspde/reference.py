@@ -10,20 +10,14 @@ from numpy.typing import ArrayLike
 
 from gibbspde.method import Method
 from gibbspde.models import Cost
-from gibbspde.problem import Problem, check_problem
+from gibbspde.problem.definition import Problem, check_problem
 from gibbspde.run.sampling import Run
 from gibbspde.smc.moves import log_target
 from gibbspde.surrogates.exact import ExactLoss
 from gibbspde.surrogates.protocol import Surrogate, thread_limit
-from gibbspde.tools.errors import (
-    Array,
-    Seed,
-    announce,
-    as_seed,
-    positive_number,
-    real_array,
-    whole_number,
-)
+from gibbspde.tools.arguments import Seed, as_seed, positive_number, real_array, whole_number
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.errors import announce
 from gibbspde.tools.workers import Workers
 
 __all__ = ["ensemble", "random_walk"]

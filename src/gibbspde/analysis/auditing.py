@@ -12,7 +12,9 @@ from gibbspde.posterior import Posterior, check_posterior
 from gibbspde.problem import Problem
 from gibbspde.smc.particles import Particles, ancestors, reweight
 from gibbspde.surrogates.exact import ExactLoss
-from gibbspde.tools.errors import Array, Seed, announce, as_seed, positive_number, whole_number
+from gibbspde.tools.arguments import Seed, as_seed, positive_number, whole_number
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.errors import announce
 from gibbspde.tools.workers import Workers
 
 

@@ -19,11 +19,13 @@ from gibbspde.losses import ScaledLoss, as_scaled
 from gibbspde.method import Method
 from gibbspde.models import Cost
 from gibbspde.posterior import Posterior
-from gibbspde.problem import Problem, check_problem
+from gibbspde.problem.definition import Problem, check_problem
 from gibbspde.problem.whitening import Whitened
 from gibbspde.run.sampling import Run
 from gibbspde.surrogates.protocol import finite_rows, spaced
-from gibbspde.tools.errors import Array, Seed, announce, as_seed, fraction, whole_number
+from gibbspde.tools.arguments import Seed, as_seed, fraction, whole_number
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.errors import announce
 
 READINGS_A_PARAMETER, FEWEST_READINGS = 5, 10
 PARTICLES_FOR_FIT, MOST_PILOTS = 200, 5

@@ -17,7 +17,7 @@ from gibbspde.analysis.residuals import robust_sd
 from gibbspde.losses import ScaledLoss
 from gibbspde.problem import Problem
 from gibbspde.problem.whitening import KINDS, Channel, Correlation, Whitened, is_series
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 FEWEST, FEWEST_FOR_OWN_CORRELATION, MOST_SCATTERED = 5, 50, 2000
 SWEEPS, BURN_IN = 360, 60

@@ -12,7 +12,9 @@ from gibbspde.posterior import Posterior, check_posterior
 from gibbspde.problem import Problem
 from gibbspde.surrogates.process import START, Kernel, Process, most_informative
 from gibbspde.surrogates.protocol import finite_rows
-from gibbspde.tools.errors import Array, announce, positive_number, whole_number
+from gibbspde.tools.arguments import positive_number, whole_number
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.errors import announce
 from gibbspde.tools.workers import Task, Workers, one_blas_thread
 
 # Beyond this many, a Gaussian process is slow and the quantity plainly not smooth.

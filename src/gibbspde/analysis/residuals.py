@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial import KDTree
 
 from gibbspde.problem import Problem
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 # Of each kind of test, over all channels.
 SIGNIFICANCE = 0.01

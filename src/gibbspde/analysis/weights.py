@@ -9,17 +9,12 @@ from numpy.typing import ArrayLike
 from gibbspde.losses import ScaledLoss
 from gibbspde.method import Method
 from gibbspde.models import Cost
-from gibbspde.problem import Problem, check_problem
+from gibbspde.problem.definition import Problem, check_problem
 from gibbspde.run.sampling import Run
 from gibbspde.surrogates.exact import ExactLoss
-from gibbspde.tools.errors import (
-    Array,
-    Seed,
-    announce,
-    positive_number,
-    real_array,
-    whole_number,
-)
+from gibbspde.tools.arguments import Seed, positive_number, real_array, whole_number
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.errors import announce
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,8 @@ from skfem.models import laplace, unit_load
 
 from gibbspde.examples.example import Data, Example, grid, sensors_and_readings, unit_interval
 from gibbspde.models import AffineModel
-from gibbspde.tools.errors import Array, Seed
+from gibbspde.tools.arguments import Seed
+from gibbspde.tools.arrays import Array
 
 DIFFUSIVITY_1D = 0.1
 BASE_SPEEDS_1D = np.array([-0.5, -0.2])

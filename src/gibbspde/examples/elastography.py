@@ -17,7 +17,7 @@ from gibbspde.examples.example import (
     unit_interval,
 )
 from gibbspde.models import AffineModel
-from gibbspde.tools.errors import Seed, positive_number, real_array, whole_number
+from gibbspde.tools.arguments import Seed, positive_number, real_array, whole_number
 
 POISSON = 0.3
 

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from skfem import Basis
 
 from gibbspde.models import AffineModel
-from gibbspde.problem import Problem, as_locations
-from gibbspde.problem.measurements import read_measurements
-from gibbspde.tools.errors import Array, Seed, as_seed, positive_number, real_array, whole_number
+from gibbspde.problem.definition import Problem, as_locations
+from gibbspde.problem.measurements.reader import read_measurements
+from gibbspde.tools.arguments import Seed, as_seed, positive_number, real_array, whole_number
+from gibbspde.tools.arrays import Array
 
 Data = ArrayLike | str | os.PathLike[str] | None
 

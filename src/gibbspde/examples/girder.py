@@ -11,7 +11,8 @@ from skfem.models import mass
 
 from gibbspde.examples.example import Example, as_truth, unit_interval
 from gibbspde.models import AffineModel
-from gibbspde.tools.errors import Array, Seed, positive_number, real_array
+from gibbspde.tools.arguments import Seed, positive_number, real_array
+from gibbspde.tools.arrays import Array
 
 SPAN, RIGIDITY, MASS = 20.0, 2e9, 1500.0  # m, N m², kg/m
 FORCE, SHAKER, ACCELEROMETERS = 1e3, 7.0, np.array([3.0, 8, 12, 17])  # N, m, m

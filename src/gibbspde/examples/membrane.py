@@ -10,7 +10,7 @@ from skfem.models import laplace, unit_load
 
 from gibbspde.examples.example import Example, grid, unit_interval
 from gibbspde.models import AffineModel
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 SENSORS = grid(*[np.arange(1, 14) / 14] * 2)[:, ::-1]
 

@@ -10,7 +10,8 @@ from skfem.models import laplace, mass, unit_load
 
 from gibbspde.examples.example import Data, Example, sensors_and_readings, unit_interval
 from gibbspde.models import AffineModel
-from gibbspde.tools.errors import Array, real_array
+from gibbspde.tools.arguments import real_array
+from gibbspde.tools.arrays import Array
 
 ROD_FILE = Path(__file__).with_name("rod_aluminium.csv")
 LENGTH, WIDTH = 70.0, 0.95  # cm

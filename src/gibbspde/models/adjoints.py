@@ -7,7 +7,8 @@ import numpy as np
 
 from gibbspde.models.reduced import ENTRIES_AT_ONCE, ReducedModel
 from gibbspde.models.system import AffineSystem, Coefficients
-from gibbspde.tools.errors import Array, SingularError
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.errors import SingularError
 
 # From readings (n, D) to the loss's slopes by them.
 Slopes = Callable[[Array], Array]

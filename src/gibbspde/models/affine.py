@@ -10,7 +10,9 @@ from scipy import sparse
 
 from gibbspde.models.protocol import Cost
 from gibbspde.models.system import AffineSystem, CoefficientFunction, scatter
-from gibbspde.tools.errors import Array, call_user_on_batch, parameter_vector, real_array
+from gibbspde.tools.arguments import parameter_vector, real_array
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.user_code import call_user_on_batch
 
 
 class AffineModel:

@@ -15,7 +15,9 @@ from numpy.typing import ArrayLike
 
 from gibbspde.models.deadline import Overdue, call_with_deadline
 from gibbspde.models.protocol import Cost, stack
-from gibbspde.tools.errors import Array, call_user, parameter_vector, positive_number
+from gibbspde.tools.arguments import parameter_vector, positive_number
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.user_code import call_user
 
 
 class BlackBoxModel:

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from gibbspde.models.linalg import is_sound
 from gibbspde.models.reduced import ENTRIES_AT_ONCE, ReducedModel, new_directions
 from gibbspde.models.system import AffineSystem, Coefficients
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 Projections = dict[tuple[int, ...], tuple[Array, ReducedModel]]
 

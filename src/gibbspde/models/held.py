@@ -6,7 +6,7 @@ from typing import Any
 
 from gibbspde.models.protocol import Cost, Model
 from gibbspde.models.system import affine_system
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 
 class Held:

@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from gibbspde.models import pardiso
-from gibbspde.tools.errors import Array, SingularError
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.errors import SingularError
 
 # Takes right-hand sides (N,) or (N, k), and optionally whether the matrix is to be transposed.
 Solver = Callable[..., Array]

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 DEFINITE, GENERAL, COMPLEX = 2, 11, 13
 ANALYSE, FACTORISE, SOLVE, RELEASE = 11, 22, 33, -1

@@ -6,7 +6,7 @@ import numpy as np
 
 from gibbspde.models.reduced import ReducedModel, new_directions
 from gibbspde.models.system import AffineSystem, Coefficients
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 SKETCH_ROWS = 24
 

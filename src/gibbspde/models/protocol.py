@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from gibbspde.models.linalg import is_sound
 from gibbspde.models.system import AffineSystem, Coefficients
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 # A vector that keeps less than this of its length after projection is round-off.
 DEPENDENT = 1e-11

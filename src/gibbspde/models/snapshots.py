@@ -7,7 +7,8 @@ import numpy as np
 from gibbspde.models.linalg import improve
 from gibbspde.models.protocol import Cost
 from gibbspde.models.system import AffineSystem
-from gibbspde.tools.errors import Array, SingularError
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.errors import SingularError
 
 # Residual reduction and iterations allowed for a probe: to enrich the basis, and to judge it.
 ROUGH, STRICT = (0.2, 6), (0.01, 40)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gibbspde.models.linalg import MatrixSum, Solver, is_sound
-from gibbspde.tools.errors import Array, SingularError
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.errors import SingularError
 
 CoefficientFunction = Callable[[Array], ArrayLike]
 

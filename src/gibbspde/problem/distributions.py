@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gibbspde.problem.distributions import Marginal, Point, as_marginals
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 
 class Prior(Mapping[str, Any]):

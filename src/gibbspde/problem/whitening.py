@@ -9,7 +9,7 @@ from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 
 from gibbspde.losses import ScaledLoss
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 KINDS = "independent", "exponential", "Matérn 3/2", "Gaussian"
 # Longer series get a banded factor, which the first three kinds have.

@@ -15,7 +15,7 @@ from gibbspde.posterior import Stage, stages_from_group, stages_to_group
 from gibbspde.problem import Problem
 from gibbspde.smc.particles import Particles
 from gibbspde.surrogates.protocol import State, full_readings
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 from gibbspde.tools.storage import PathLike, reading, remove_partial_writes, write_groups
 
 # Within a stage the file is rewritten as often as fits into this share of the time.

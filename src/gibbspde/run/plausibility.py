@@ -10,7 +10,7 @@ import numpy as np
 
 from gibbspde.smc.particles import Particles
 from gibbspde.surrogates.protocol import Surrogate
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 # Weight · loss is about 1/2 a reading where the weight suits the noise.
 WORST_FIT = 25

@@ -8,7 +8,7 @@ import numpy as np
 
 from gibbspde.method import SURROGATES, Method
 from gibbspde.posterior import Posterior, Stage
-from gibbspde.problem import Problem, check_problem
+from gibbspde.problem.definition import Problem, check_problem
 from gibbspde.run.bar import Bar, Forecast
 from gibbspde.run.checkpoint import Checkpoint, Progress, saved_seed
 from gibbspde.run.plausibility import implausible
@@ -18,7 +18,8 @@ from gibbspde.smc.loop import Sampler
 from gibbspde.smc.moves import AdaptiveMove, AutoregressiveMove
 from gibbspde.smc.particles import Particles
 from gibbspde.surrogates.protocol import Surrogate, thread_limit
-from gibbspde.tools.errors import Seed, announce, as_seed, positive_number, whole_number
+from gibbspde.tools.arguments import Seed, as_seed, positive_number, whole_number
+from gibbspde.tools.errors import announce
 from gibbspde.tools.storage import PathLike
 from gibbspde.tools.workers import Workers
 

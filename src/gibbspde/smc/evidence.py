@@ -7,7 +7,7 @@ from scipy.special import expit
 from gibbspde.smc.moves import BatchedLoss, log_target
 from gibbspde.smc.particles import Particles
 from gibbspde.smc.proposal import Proposal
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 FEWEST_DRAWS = 500
 

@@ -12,7 +12,7 @@ from gibbspde.smc.moves import log_target
 from gibbspde.smc.proposal import Proposal
 from gibbspde.smc.scouts import Modes
 from gibbspde.smc.target import Target
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 
 class Guide(Prior):

@@ -9,7 +9,7 @@ import numpy as np
 from gibbspde.problem.priors import Prior
 from gibbspde.smc.moves import AdaptiveMove, Chains, Memory
 from gibbspde.smc.particles import Particles
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 # With fewer parameters, fitted proposals mix for less.
 FEWEST_PARAMETERS = 20

@@ -14,7 +14,7 @@ from gibbspde.smc.review import Review
 from gibbspde.smc.scouts import promising
 from gibbspde.smc.target import Target
 from gibbspde.smc.tempering import next_weight
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 MOST_STAGES = 2000
 # A change of the loss that leaves a smaller effective share is not repaired by reweighting.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import gammaln
 
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 EM_ROUNDS = 6
 

@@ -11,7 +11,7 @@ import numpy as np
 from gibbspde.problem.priors import Prior
 from gibbspde.smc.particles import Particles
 from gibbspde.smc.proposal import fit_proposal
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 BatchedLoss = Callable[[Array], Array]
 

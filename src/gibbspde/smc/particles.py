@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gibbspde.problem.priors import Prior
 from gibbspde.smc import mixture
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 TILTS = np.linspace(-0.72, 0.72, 13)
 MOST_SPLITS = 4

@@ -19,7 +19,7 @@ from gibbspde.smc.particles import Particles, effective_size, normalise
 from gibbspde.smc.proposal import Proposal, fit_proposal
 from gibbspde.smc.scouts import Landscape, Modes, find_modes, promising
 from gibbspde.smc.target import Target
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 MOST_MODES, DRAWS_A_MODE, MOST_REPAIRS = 24, 150, 5
 # A mode is weighed if Laplace's formula puts it within this of the log evidence.

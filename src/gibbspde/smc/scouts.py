@@ -12,7 +12,7 @@ import numpy as np
 from gibbspde.problem.priors import Prior
 from gibbspde.smc.particles import Particles
 from gibbspde.smc.target import Target
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 MOST_STEPS, LONGEST_STEP, DIFFERENCE, CORRECTIONS = 100, 2.0, 1e-5, 6
 DAMPINGS = np.array([0.1, 2])  # of a bold step and a cautious one, relative to the last

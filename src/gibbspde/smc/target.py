@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 
 class Target(Protocol):

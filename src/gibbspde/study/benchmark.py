@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gibbspde.study import figures
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 Record = dict[str, Any]
 

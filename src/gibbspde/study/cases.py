@@ -8,7 +8,7 @@ import numpy as np
 
 from gibbspde import examples
 from gibbspde.method import Method
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 LEVELS = np.arange(1, 100) / 100
 MATERIALS, NOISE_PERCENTS = ("layered", "inclusion"), (5, 10, 20)

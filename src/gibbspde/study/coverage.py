@@ -12,7 +12,7 @@ import gibbspde as gp
 from gibbspde.analysis.calibration import Calibration
 from gibbspde.examples import Example
 from gibbspde.models.reduced import ReducedModel, new_directions
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 LAWS = ("Gaussian", "Laplace", "Student-t(3)", "10 % outliers", "correlated")
 METHODS = (

@@ -11,7 +11,8 @@ import gibbspde as gp
 from gibbspde.examples import Example
 from gibbspde.study import cases, report
 from gibbspde.study.hard import MOST_DISTANCE, MOST_EVIDENCE_ERROR
-from gibbspde.tools.errors import Array, whole_number
+from gibbspde.tools.arguments import whole_number
+from gibbspde.tools.arrays import Array
 
 # What the default method must achieve on the study's data with 1000 particles.
 MOST_WEIGHTED_ERROR = 0.1

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from gibbspde.examples import Example, advection
 from gibbspde.plots import VERMILION
 from gibbspde.study.figures import panels
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 SQUARE = (0, 1, 0, 1)
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from gibbspde.examples import Example
 from gibbspde.plots import BLUE, GREEN, ORANGE, PINK, SKY, VERMILION
 from gibbspde.posterior import Posterior
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 COLOURS = BLUE, VERMILION, GREEN, ORANGE, PINK, SKY
 WIDTH = 8.0

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import gibbspde as gp
 from gibbspde.study import cases
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 MOST_DISTANCE, MOST_EVIDENCE_ERROR = 0.08, 0.5
 OUTCOMES = "right", "warned", "silently wrong"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gibbspde.models.reduced import ReducedModel
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 
 def fewest_modes(

@@ -11,7 +11,7 @@ from scipy.special import softmax
 from gibbspde.surrogates.interpolant import REMEMBERED, EmulatorState, Interpolant
 from gibbspde.surrogates.process import Process, most_informative
 from gibbspde.surrogates.protocol import Ahead, gaps, spaced
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 from gibbspde.tools.workers import Workers, one_blas_thread
 
 # The RMS of W·|l − l̄| before the last stage, where later reweighting undoes it.

@@ -6,7 +6,7 @@ import numpy as np
 
 from gibbspde.models import Cost as Cost  # released under this path
 from gibbspde.surrogates.protocol import State, Surrogate
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 from gibbspde.tools.workers import Workers
 
 

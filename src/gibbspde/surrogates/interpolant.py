@@ -11,7 +11,7 @@ from gibbspde.models.protocol import stack
 from gibbspde.problem import Problem
 from gibbspde.surrogates.process import START, Kernel, Process, principal
 from gibbspde.surrogates.protocol import State, Surrogate, finite_rows, gaps, spaced
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 from gibbspde.tools.workers import Workers, one_blas_thread
 
 REMEMBERED = 40  # particles of each stage

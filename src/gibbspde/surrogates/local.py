@@ -12,7 +12,7 @@ from gibbspde.models.snapshots import Visit
 from gibbspde.models.system import Coefficients
 from gibbspde.surrogates.protocol import Ahead, gaps
 from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 from gibbspde.tools.workers import Workers
 
 # K is the largest ratio of true error to residual among this many latest atoms.

@@ -16,7 +16,7 @@ from gibbspde.models.system import Coefficients
 from gibbspde.surrogates.compression import fewest_modes
 from gibbspde.surrogates.protocol import Ahead, finite_rows, gaps, slopes_by, spaced
 from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 from gibbspde.tools.workers import Workers
 
 # Errors before the last stage are undone by reweighting, so W·|l − l̄| may be this large.

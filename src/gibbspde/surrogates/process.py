@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from gibbspde.problem.priors import Prior
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 MOST_SHAPES = 12
 # Log variances, relative to the Matérn part, of the linear part, the noise and the discount.

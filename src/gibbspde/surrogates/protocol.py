@@ -14,7 +14,8 @@ from gibbspde.models.adjoints import full_gradients
 from gibbspde.models.protocol import stack
 from gibbspde.models.system import affine_system
 from gibbspde.problem import Problem
-from gibbspde.tools.errors import Array, SingularError
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.errors import SingularError
 from gibbspde.tools.workers import Task, Workers, one_blas_thread
 
 # From losses to the weight of the coming stage, and whether that stage is the last.

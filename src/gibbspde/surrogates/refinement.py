@@ -11,7 +11,7 @@ from gibbspde.models.snapshots import Snapshot, Visit, take_snapshot
 from gibbspde.models.system import AffineSystem, Coefficients, affine_system
 from gibbspde.problem import Problem
 from gibbspde.surrogates.protocol import State, Surrogate, finite_rows
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 from gibbspde.tools.workers import Task, Workers, one_blas_thread
 
 

@@ -16,7 +16,7 @@ from typing import Any, Protocol
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 # A chunk should take long enough to hide the round trip, and be short enough to lose little.
 SECONDS_A_CHUNK = 0.5

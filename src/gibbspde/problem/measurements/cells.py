@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gibbspde.problem.measurements.times import STAMP
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 NUMBER = re.compile(r"[+-]?(?:\d++[.,]?\d*+|[.,]\d++)(?:[edq][+-]?\d++)?", re.I | re.A)
 TO_PYTHON = str.maketrans(",dDqQ", ".eeee")  # a NUMBER as float() takes it

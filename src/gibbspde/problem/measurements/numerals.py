@@ -9,7 +9,7 @@ import pandas as pd
 
 from gibbspde.problem.measurements.cells import MISSING, NUMBER, TO_PYTHON
 from gibbspde.problem.measurements.times import LACKING
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 _FILL = re.compile(
     r"-?(999+\.(0|9+)|99\.9+|[67]999\.0|888+\.8+|3276[78]\.0|(1|9\.9\d*|3\.40\d*)e\+(20|3\d))"

@@ -21,7 +21,7 @@ from gibbspde.problem.measurements.cells import (
     lines,
 )
 from gibbspde.problem.measurements.names import NOTE, is_coordinate, is_words, names_first
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 Rows = dict[int, list[str]]  # cells by row number in the file
 _WINDOW, _MAX_PREAMBLE = 2**15, 20_000  # characters sampled at each end; lines

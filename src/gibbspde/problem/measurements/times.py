@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from gibbspde.tools.errors import Array
+from gibbspde.tools.arrays import Array
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTHS.split()) + "|sept"

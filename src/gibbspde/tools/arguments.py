@@ -1,0 +1,65 @@
+"""Checks of what users pass in. Each returns the value in its plain form, or names the fault."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from gibbspde.tools.arrays import Array, has_mask
+
+Seed = int | np.random.Generator | None
+
+
+def real_array(name: str, values: Any) -> Array:
+    """A read-only float copy of `values`, which must be real and finite."""
+    try:
+        if has_mask(values):
+            raise TypeError("it has masked entries; leave them out")
+        if np.iscomplexobj(values):
+            raise TypeError("it has complex entries; give the real parts, then the imaginary ones")
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise ValueError(f"{name} must be finite, but holds NaN or inf at index {index}")
+    array.flags.writeable = False
+    return array
+
+
+def parameter_vector(xi: Any) -> Array:
+    point = np.atleast_1d(real_array("xi", xi))
+    if point.ndim != 1:
+        raise ValueError(f"xi must be one parameter vector of shape (M,), got {point.shape}")
+    return point
+
+
+def whole_number(name: str, value: Any, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def as_seed(seed: Any) -> int:
+    """A number with which the same call repeats a run, also for a generator or None."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**32))
+    return whole_number("seed", seed, 0)
+
+
+def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    if not np.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        expected = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {expected}, got {value}")
+    return number
+
+
+def fraction(name: str, value: Any) -> float:
+    if positive_number(name, value) >= 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}")
+    return float(value)
