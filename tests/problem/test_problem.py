@@ -57,7 +57,7 @@ def test_banded_and_sparse_solvers_agree_with_numpy(monkeypatch, widest_band):
             lambda: gp.Problem(model(matrix_coefficients=np.ravel), PRIOR, [0, 0]),
             "matrix_coefficients must map",
         ),
-        (lambda: gp.Problem(model(), PRIOR, [0, np.nan]), r"data must be finite.*\[1\]"),
+        (lambda: gp.Problem(model(), PRIOR, [0, np.inf]), r"data must be finite.*\[1\]"),
         (lambda: gp.Problem(model(), PRIOR, [0, 0, 0]), "the model gives 2 readings"),
         (lambda: gp.Problem(model(), {"k": stats.poisson(3)}, [0, 0]), "'k'.*discrete"),
         (lambda: gp.Problem(model(), {"k": stats.norm}, [0, 0]), "'k'.*frozen"),

@@ -114,7 +114,7 @@ def _elastography(
     noise, truth = positive_number("noise", noise), as_truth(truth, columns * rows)
     default_sensors = grid((np.arange(10) + 0.5) / 10, np.arange(1, 11) / 10)
     locations, readings = sensors_and_readings(data, sensors, default_sensors)
-    readings = None if readings is None else real_array("data", readings)
+    readings = None if readings is None else real_array("data", readings, gaps=True)
     nodes = unit_interval(cells)
     if cells % rows:
         raise ValueError(f"cells must be a multiple of {rows}, to fit the regions; got {cells}")

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from skfem import Basis
 
 from gibbspde.models import AffineModel
-from gibbspde.problem.definition import Problem, as_locations
+from gibbspde.problem.definition import Problem
+from gibbspde.problem.layout import as_locations
 from gibbspde.problem.measurements.reader import read_measurements
 from gibbspde.tools.arguments import Seed, as_seed, positive_number, real_array, whole_number
 from gibbspde.tools.arrays import Array
@@ -59,8 +60,7 @@ class Example(Problem):
             self.truth = as_truth(truth, len(prior))
             rng = np.random.default_rng(as_seed(seed))
             data = rng.normal(model.predict(self.truth), self.noise_sd)
-        super().__init__(model, prior, data, loss, sensors=None, channels=channels)
-        self.sensors = sensors
+        super().__init__(model, prior, data, loss, sensors=sensors, channels=channels)
 
     def field(self, xi: ArrayLike) -> Array:
         """The solution at `xi` (M,) on every degree of freedom of `basis`."""

@@ -49,7 +49,7 @@ def rod(data: Data = None, *, cells: int = 70, sensors: ArrayLike | None = None)
     )
     prior = {"flux": stats.uniform(-50, 49), "convection": stats.uniform(1e-4, 1e-2 - 1e-4)}
     return Example(
-        model, prior, real_array("data", temperatures) - AMBIENT, "squared", sensors=locations,
+        model, prior, real_array("data", temperatures, gaps=True) - AMBIENT, "squared", sensors=locations,
         truth=None, noise_sd=0.25, seed=0, basis=basis, free=np.arange(basis.N),
     )  # fmt: skip
 

@@ -1,7 +1,7 @@
 """The terms of an affine model, and its full-size solves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -57,6 +57,7 @@ class AffineSystem:
     cases: int = 1
     paired: bool = False  # the observation's second half is its imaginary part
     completed: Callable[[Array], Array] = np.asarray  # adds the parameters that are held fixed
+    kept: Any = None  # of the readings, where the data have gaps and the system is not plain
     # What the coefficients turned out to be, when a problem first tried them.
     settings: int = 1
     real: bool = True
@@ -96,7 +97,13 @@ class AffineSystem:
         if self.paired:
             observed = np.tensordot([1, 1j], np.split(observed, 2, axis=-1), 1)
         flat = observed.reshape(len(observed), observed.shape[1] * observed.shape[2])
-        return flat if self.real else np.hstack([flat.real, flat.imag])
+        readings = flat if self.real else np.hstack([flat.real, flat.imag])
+        return readings if self.kept is None else readings[:, self.kept]
+
+    def reading_only(self, kept: Array) -> "AffineSystem":
+        if self.plain:
+            return replace(self, observation=self.observation[kept])
+        return replace(self, kept=kept)
 
     def products(self, vectors: Array) -> Array:
         """A_q u for each term, (Q, N)."""

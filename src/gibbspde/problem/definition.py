@@ -2,7 +2,7 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from gibbspde.losses import Loss, ScaledLoss, as_loss
 from gibbspde.models import Model
 from gibbspde.models.held import Held
 from gibbspde.models.system import affine_system
+from gibbspde.problem.layout import Layout, as_channels, as_locations
 from gibbspde.problem.priors import Prior
 from gibbspde.tools.arguments import real_array
 from gibbspde.tools.arrays import Array, unmasked
+from gibbspde.tools.errors import announce
 from gibbspde.tools.user_code import call_user_on_batch
 
 RESIDUALS_AT_ONCE, READINGS_AT_ONCE = 2**15, 2**22
@@ -28,13 +30,18 @@ class Problem:
         prior: maps each of the M names to a continuous `scipy.stats` distribution, or to a number
             that holds it fixed. A tuple of names takes a joint one, such as `multivariate_normal`.
             Its order is the order of the parameters everywhere, the fixed ones included.
-        data: the readings, (D,), or (n, D) for repeated observations, whose losses add up. Data of
-            any shape work if the model's readings have that shape too.
+        data: an array, a Series or a DataFrame. If the model returns its shape, a table's columns
+            are channels and its rows are in order; an `AffineModel` gives it row by row. If the
+            model returns one row, the rows are repeated observations, whose losses add up.
+            NaN or masked entries are left out, with a `TrustWarning` that counts them. Where the
+            model's readings have labels too, they are matched by label.
         loss: "squared", "absolute", an object from `gibbspde.losses`, or a function from
-            residuals (..., D), data minus prediction, to losses (...).
-        sensors: where the readings were taken, (D,) or (D, dimension). Plots, the residual
-            checks and a fitted correlation use them.
-        channels: a label for each reading, (D,): the series or the instrument that it belongs to.
+            residuals (..., D), data minus prediction, to losses (...). It sees a table by rows.
+        sensors: where or when the readings were taken, (D,) or (D, dimension); for a table, the
+            times of its rows, by default its index. Timestamps become seconds from the first.
+            Plots, the residual checks and a fitted correlation use them.
+        channels: a label for each reading, (D,): the series or the instrument that it belongs to;
+            for a table, one for each column, by default its name.
 
     >>> from scipy import stats
     >>> from gibbspde import BlackBoxModel
@@ -61,54 +68,106 @@ class Problem:
             )
         self.model, self.loss = model, as_loss(loss)
         self.prior = prior if isinstance(prior, Prior) else Prior(prior)
-        self.data = real_array("data", data)
-        if self.data.ndim == 0 or self.data.size == 0:
-            raise ValueError(f"data must have shape (D,) or (n, D), got {self.data.shape}")
-        self.sensors = None if sensors is None else as_locations(sensors)
-        self.channels = None if channels is None else _labels(channels)
-        described = {"sensors": self.sensors, "channels": self.channels}
-        lengths = {name: len(rows) for name, rows in described.items() if rows is not None}
-        self._shape = self.data.shape
-        labelled_throughout = (
-            self._shape[-1] < self.data.size and self.data.size in lengths.values()
+        self.data = real_array("data", data, gaps=True)
+        self._layout = layout = Layout(data, self.data)
+        self.sensors = None if sensors is None else as_locations(layout.aligned("sensors", sensors))
+        self.channels = (
+            None if channels is None else as_channels(layout.aligned("channels", channels))
         )
-        if self.data.ndim > 2 or labelled_throughout:
-            self.data = self.data.ravel()
-        count = self.data.shape[-1]
-        for name, length in lengths.items():
-            if length != count:
-                raise ValueError(f"{name} has {length} rows, but data {count} readings")
-        if isinstance(self.loss, ScaledLoss) and self.loss.scale.size not in (1, count):
-            raise ValueError(
-                f"the loss's scale has {self.loss.scale.size} entries, but data {count} readings"
-            )
-        # Wrong shapes show here, before any solve.
+        # A model's flat readings have a known order if the user has described them one by one.
+        self._takes_flat = self.data.ndim != 2 or layout.describes_each(self.sensors, self.channels)
         trial = np.tile(self.prior.median, (len(self.prior) + 1, 1))
-        self.losses(np.zeros((len(trial), count)), trial)
-        if system := affine_system(model):
-            self._check_shape((system.count_readings(trial),))
-            trial = trial + np.linspace(0, 1e4, len(trial))[:, None] * self.prior.inward_steps(
-                trial[0]
+        width = self._affine_width(trial) if affine_system(model) else None
+        timed = self.sensors is not None and len(self.sensors) != layout.shape[-1]
+        if self._takes_flat or timed or layout.gaps or layout.shape[-1] != width == layout.size:
+            vars(self).update(vars(self._as_table()))
+        for name, values in ("sensors", self.sensors), ("channels", self.channels):
+            self._check_length(name, values)
+        if isinstance(self.loss, ScaledLoss) and self.loss.scale.size > 1:
+            self._check_length("the loss's scale", self.loss.scale)
+        # Wrong shapes show here, before any solve.
+        self.losses(np.zeros((len(trial), self.data.shape[-1])), trial)
+        if layout.gaps:
+            announce([
+                f"left out {layout.gaps} of the data's {layout.size} entries, which are NaN or masked"
+            ])  # fmt: skip
+
+    def _check_length(self, name: str, values: Array | None) -> None:
+        if values is not None and len(values) != (count := self.data.shape[-1]):
+            raise ValueError(f"{name} has {len(values)} entries, but data {count} readings")
+
+    def _affine_width(self, trial: Array) -> int:
+        """The number of readings, which an affine model knows without a solve."""
+        system = self.model.affine  # type: ignore[attr-defined]
+        width = system.count_readings(trial)
+        self._observed(np.zeros((1, width)))
+        rows = system.observation.shape[0] // system.cases // (1 + system.paired)
+        if self._layout.shape == (rows, width // rows) and 1 < rows != width // rows > 1:
+            raise ValueError(
+                f"the model gives its {rows} sensors side by side, for one load case or setting "
+                f"after another, so the data need {rows} columns; pass their transpose"
             )
-            together, alone = (system.coefficients(x).joined()[0] for x in (trial, trial[:1]))
-            if not np.allclose(together, alone, equal_nan=True):
-                raise ValueError(
-                    "the coefficient functions must treat each row of (n, M) on its own"
-                )
+        steps = np.linspace(0, 1e4, len(trial))[:, None] * self.prior.inward_steps(trial[0])
+        together, alone = (system.coefficients(x).joined()[0] for x in (trial + steps, trial[:1]))
+        if not np.allclose(together, alone, equal_nan=True):
+            raise ValueError("the coefficient functions must treat each row of (n, M) on its own")
+        return width
 
     def __repr__(self) -> str:
-        return f"Problem({self.prior!r}, data of shape {self.data.shape})"
+        gaps = f" with {self._layout.gaps} gaps" * bool(self._layout.gaps)
+        return f"Problem({self.prior!r}, data of shape {self._layout.shape}{gaps})"
 
     def replaced(self, **changes: Any) -> "Problem":
         other = copy.copy(self)
         vars(other).update(changes)
         return other
 
+    def _as_table(self) -> "Problem":
+        layout = self._layout
+        data = layout.flatten(self.data)
+        data.flags.writeable = False
+        sensors, channels = layout.described(self.sensors, self.channels)
+        loss = self.loss
+        if layout.gaps or not self._takes_flat:
+            loss = layout.flat_loss(
+                loss, data, layout.size if self._takes_flat else layout.shape[-1]
+            )
+        return self.replaced(data=data, sensors=sensors, channels=channels, loss=loss)
+
+    def for_width(self, width: int) -> "Problem":
+        """The problem as it is meant, once the model has given rows of `width` readings.
+
+        Only a call shows whether a black box returns one row of the data, which are then repeats,
+        or the whole table. Both have the same losses, so a run need not know; its analysis must.
+        """
+        return self._as_table() if width != self.data.shape[-1] else self
+
+    def flatten(self, values: ArrayLike) -> Array:
+        """From the shape in which the data were given to that of `data`, behind any leading axes."""
+        array, layout = np.asarray(values), self._layout
+        if self.data.shape == layout.shape:
+            return array
+        if array.shape[-len(layout.shape) :] == layout.shape:
+            return layout.flatten(array)
+        if array.shape[-1:] not in [(layout.size,), self.data.shape]:
+            raise ValueError(f"the shape {array.shape} must end in the data's, {layout.shape}")
+        return array if array.shape[-1] == self.data.size else array[..., layout.observed.ravel()]
+
+    def unflatten(self, values: Array) -> Array:
+        """The way back, with NaN at the gaps."""
+        return values if self.data.shape == self._layout.shape else self._layout.unflatten(values)
+
     def without_fixed(self) -> "Problem":
-        """The problem of the free parameters, which is what the samplers see."""
-        if self.prior.free.all():
+        """The problem of the free parameters and the observed readings, as the samplers see it."""
+        system = affine_system(self.model)
+        if isinstance(self.model, Held) or (
+            self.prior.free.all() and not (system and self._layout.gaps)
+        ):
             return self
         model = Held(self.model, self.prior.with_fixed)
+        if model.affine and self._layout.gaps:
+            every = np.arange(model.affine.count_readings(self.prior.median[None, self.prior.free]))
+            model.affine = model.affine.reading_only(self._observed(every[None])[0])
         return self.replaced(model=model, prior=self.prior.without_fixed())
 
     def by_channel(self) -> Iterator[tuple[Any, Array, Array]]:
@@ -135,8 +194,9 @@ class Problem:
         return float(self.losses(self.readings(point[None]), point[None])[0])
 
     def readings(self, points: Array) -> Array:
-        """The model's readings, a flat row for each point, checked against the data's shape."""
-        readings = np.asarray(unmasked(self.model.readings(points)), dtype=float)
+        """The model's readings where there are data, a flat row for each point."""
+        given = self.model.readings(points)
+        readings = np.asarray(unmasked(given), dtype=float)
         if readings.ndim < 2 or len(readings) != len(points):
             raise ValueError(
                 f"the model must map {len(points)} points to readings of shape ({len(points)}, D), "
@@ -144,21 +204,26 @@ class Problem:
             )
         if readings[0].size == 1 and not np.isfinite(readings).any():
             return np.repeat(readings.reshape(-1, 1), self.data.shape[-1], axis=1)
-        self._check_shape(readings.shape[1:])
-        return readings.reshape(len(points), -1)
+        return self._observed(readings)
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
-        if shape in (self.data.shape[-1:], self._shape):
-            return
-        count, advice = int(np.prod(shape)), ""
-        if len(shape) > 1 or count == self.data.size:
+    def _observed(self, readings: Array) -> Array:
+        """Rows of the model's readings, checked against the data's shape, without the gaps."""
+        layout, shape = self._layout, readings.shape[1:]
+        ordered = self._takes_flat or affine_system(self.model) or 1 in layout.shape
+        flat = readings.reshape(len(readings), -1)
+        if shape == layout.shape or (ordered and shape == (layout.size,)):
+            return flat[:, layout.observed.ravel()] if layout.gaps else flat
+        if shape == layout.shape[1:] and len(shape) == 1:  # repeats
+            return flat if self.data.ndim == 2 else flat[:, np.nonzero(layout.observed)[1]]
+        count, advice = flat.shape[1], ""
+        if len(shape) > 1 or count == layout.size:
             advice = (
-                f". The readings have shape {shape}: give the data that shape too, or flatten "
+                f". The readings have shape {shape}: give them the data's shape, or flatten "
                 "both in the same order, with .ravel()"
             )
         raise ValueError(
             f"the model gives {count} readings, so data must have shape ({count},) or "
-            f"(n, {count}); got {self._shape}{advice}"
+            f"(n, {count}); got {layout.shape}{advice}"
         )
 
     def residuals(self, readings: Array) -> Array:
@@ -227,20 +292,6 @@ class Problem:
             return np.where(np.isfinite(losses), losses, np.inf)
 
         return projected
-
-
-def as_locations(sensors: ArrayLike) -> Array:
-    locations = real_array("sensors", sensors)
-    if locations.ndim not in (1, 2) or locations.size == 0:
-        raise ValueError(f"sensors must have shape (D,) or (D, dimension), got {locations.shape}")
-    return locations.reshape(len(locations), -1)
-
-
-def _labels(channels: ArrayLike) -> Array:
-    labels = np.array(channels, dtype=object).ravel()
-    if np.ndim(channels) == 0 or not all(isinstance(x, Hashable) and x == x for x in labels):
-        raise ValueError("channels must hold a label, such as a name, for each reading")
-    return labels
 
 
 def check_problem(problem: Any) -> None:

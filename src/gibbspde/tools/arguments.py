@@ -4,27 +4,38 @@ import numbers
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from gibbspde.tools.arrays import Array, has_mask
+from gibbspde.tools.arrays import Array, has_mask, unmasked
 
 Seed = int | np.random.Generator | None
 
 
-def real_array(name: str, values: Any) -> Array:
-    """A read-only float copy of `values`, which must be real and finite."""
+def real_array(name: str, values: Any, *, gaps: bool = False) -> Array:
+    """A read-only float copy of `values`, which must be real and finite, but for NaN at `gaps`."""
     try:
-        if has_mask(values):
+        if has_mask(values) and not gaps:
             raise TypeError("it has masked entries; leave them out")
+        if isinstance(values, pd.DataFrame | pd.Series):
+            values = _plain_numbers(pd.DataFrame(values)).reshape(values.shape)
         if np.iscomplexobj(values):
             raise TypeError("it has complex entries; give the real parts, then the imaginary ones")
-        array = np.array(values, dtype=float)
+        array = np.array(unmasked(values), dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
-    if not np.isfinite(array).all():
-        index = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
-        raise ValueError(f"{name} must be finite, but holds NaN or inf at index {index}")
+    if (bad := np.atleast_1d(np.isinf(array) if gaps else ~np.isfinite(array))).any():
+        index = np.argwhere(bad)[0].tolist()
+        raise ValueError(
+            f"{name} must be finite, but holds {array[*index[: array.ndim]]} at index {index}"
+        )
     array.flags.writeable = False
     return array
+
+
+def _plain_numbers(table: pd.DataFrame) -> Array:
+    if times := [label for label, dtype in table.dtypes.items() if dtype.kind in "mM"]:
+        raise TypeError(f"it holds times; make them its index, with .set_index({times[0]!r})")
+    return np.where(table.isna(), np.nan, table.to_numpy())
 
 
 def parameter_vector(xi: Any) -> Array:
