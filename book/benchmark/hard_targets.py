@@ -1,4 +1,4 @@
-"""Right, warned or silently wrong on the hard targets: this package and three peers."""
+"""Right, warned or silently wrong on hard and ordinary targets: this package and three peers."""
 
 import signal
 import warnings
@@ -11,7 +11,7 @@ import numpy as np
 from ours import SPAWN, Record
 
 import gibbspde as gp
-from gibbspde.study import hard
+from gibbspde.study import hard, ordinary
 
 PROCESSOR_SECONDS = 120
 WALKERS, STEPS = 64, 8000
@@ -118,4 +118,11 @@ def emulator() -> Record:
     return {
         name: [hard.attempt(name, seed, gp.Method.emulator()) for seed in range(100, 103)]
         for name in hard.KNOWN | hard.UNSEEN
+    }
+
+
+def everyday(method: gp.Method | None = None) -> Record:
+    return {
+        name: [hard.attempt_on(ordinary.load(name), seed, method) for seed in range(100, 104)]
+        for name in ordinary.SETTINGS
     }

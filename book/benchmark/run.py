@@ -22,6 +22,7 @@ import noise_laws
 import ours
 import peers
 
+import gibbspde as gp
 from gibbspde.study import coverage
 
 RESULTS = Path(__file__).with_name("results.json")
@@ -41,6 +42,8 @@ PARTS: dict[str, Callable[[], Any]] = {
     "hard": hard_targets.default,
     "hard_peers": hard_targets.peers,
     "hard_emulator": hard_targets.emulator,
+    "ordinary": hard_targets.everyday,
+    "ordinary_emulator": lambda: hard_targets.everyday(gp.Method.emulator()),
     "emulator": emulators.compare,
     "pyvbmc": emulators.pyvbmc,
     "guesses": ours.readings,

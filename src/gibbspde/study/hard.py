@@ -283,7 +283,10 @@ def load(name: str) -> Hard:
 
 
 def attempt(name: str, seed: int, method: gp.Method | None = None) -> dict[str, Any]:
-    target = load(name)
+    return attempt_on(load(name), seed, method)
+
+
+def attempt_on(target: Hard, seed: int, method: gp.Method | None = None) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore", category=gp.TrustWarning):
         found = gp.sample(target.problem, target.weight, seed=seed, method=method, progress=False)
     return {
