@@ -69,10 +69,11 @@ def test_a_transformed_variable_keeps_its_bounds():
         ({"a": 1.0}, "nothing to infer"),
         ({"a": np.nan, "b": stats.norm()}, "finite"),
         ({"a": stats.Binomial(n=3, p=0.5)}, "discrete"),
+        ({"a": stats.randint(1, 5)}, "round down"),
         ({"a": stats.Normal}, "frozen"),
         ({"a": stats.multivariate_normal([0, 0])}, "tuple of names"),
         ({("a", "b"): stats.multivariate_normal([0, 0, 0])}, "of 2 variables"),
-        ({("a", "b"): stats.dirichlet([1, 1])}, "of 2 variables"),
+        ({("a", "b"): stats.dirichlet([1, 1])}, "stats.gamma"),
         ({("a", "b"): stats.multinomial(3, [0.5, 0.5])}, "of 2 variables"),
         ({("a", "b"): stats.multivariate_normal([0, 0]), "a": stats.norm()}, "twice"),
     ],
@@ -87,3 +88,55 @@ def test_the_result_says_how_to_repeat_any_seed(seed):
     first, second = (gp.sample(mixed(), 0.5, 100, seed) for _ in range(2))
     assert first.seed != second.seed
     np.testing.assert_array_equal(gp.sample(mixed(), 0.5, 100, first.seed).samples, first.samples)
+
+
+ANGLES = [
+    stats.vonmises_line(1, 180, 180 / np.pi),
+    stats.vonmises_line(kappa=30, loc=3),
+    stats.wrapcauchy(0.4, -180, 180 / np.pi),
+]
+
+
+@pytest.mark.parametrize("law", ANGLES)
+def test_the_draws_of_a_scaled_angle_follow_its_density(law):
+    posterior = gp.sample(linear([[1.0]], [law], [0.0]), 0)
+    assert cdf_gap(posterior.prior_samples[:, 0], law) < cdf_bound(1000)
+
+
+@pytest.mark.parametrize("method", [None, gp.Method.emulator()])
+def test_an_angle_that_is_seen_twice_over_follows_its_prior(method):
+    def doubled(degrees):
+        return np.stack([np.cos(np.radians(2 * degrees)), np.sin(np.radians(2 * degrees))], -1)
+
+    grid = np.arange(0.05, 360, 0.1)
+    density = ANGLES[0].pdf(grid) * np.exp(-50 * np.sum((doubled(grid) - doubled(30)) ** 2, -1))
+    model = gp.BlackBoxModel(lambda xi: doubled(xi[:, 0]), vectorized=True)
+    posterior = gp.sample(gp.Problem(model, {"a": ANGLES[0]}, doubled(30)), 50, method=method)
+    share = density[grid > 120].sum() / density.sum()
+    assert abs(np.mean(posterior["a"] > 120) - share) < cdf_bound(1000)
+
+
+def test_a_family_whose_draws_belie_its_density_is_refused():
+    class Ramp(stats.rv_continuous):
+        def _pdf(self, x, power):
+            return 2 * x
+
+        def _rvs(self, power, size, random_state):
+            return random_state.random(size) ** power
+
+    linear([[1.0]], [Ramp(a=0, b=1)(0.5)], [0.0])
+    with pytest.raises(ValueError, match="draws otherwise than its density"):
+        linear([[1.0]], [Ramp(a=0, b=1)(1)], [0.0])
+
+
+def test_quantities_with_units_are_pointed_out():
+    class Quantity:
+        units, to = "mm", None
+
+    class ArrayQuantity(Quantity, np.ndarray):
+        pass
+
+    with pytest.raises(TypeError, match="data has the unit mm.*plain numbers"):
+        linear([[1.0]], [stats.norm()], [Quantity()])
+    with pytest.warns(gp.TrustWarning, match="data has the unit mm"):
+        linear([[1.0]], [stats.norm()], np.ones(1).view(ArrayQuantity))

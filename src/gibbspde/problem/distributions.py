@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from gibbspde.tools.arguments import check_no_unit
 from gibbspde.tools.arrays import Array
 
 
@@ -43,6 +44,12 @@ class Joint:
 
     def __init__(self, names: tuple[str, ...], distribution: Any) -> None:
         self.distribution, self.dimension = distribution, len(names)
+        if isinstance(distribution, type(stats.dirichlet([1, 1]))):
+            raise TypeError(
+                f"prior[{names!r}] is a dirichlet, whose parameters are tied by their sum. Give "
+                "each its own stats.gamma(alpha), and divide them by their sum in the model and "
+                "in the samples: that is the same distribution"
+            )
         try:
             if callable(distribution):
                 raise TypeError("it is not frozen")
@@ -84,6 +91,28 @@ class Marginal:
         return self.joint.draw(size, random_state)[:, self.column]
 
 
+def draws(distribution: Any, count: int, rng: np.random.Generator) -> Array:
+    family = getattr(distribution, "dist", None)
+    if isinstance(family, type(stats.vonmises) | type(stats.wrapcauchy)) and np.isfinite(family.a):
+        # These wrap their draws after scaling them, away from their density. Their base does not.
+        options = distribution.kwds | {"size": count, "random_state": rng}
+        return stats.rv_continuous.rvs(family, *distribution.args, **options)
+    return distribution.rvs(size=count, random_state=rng)
+
+
+def _check_draws(name: Any, distribution: Any) -> None:
+    """A family of the user's own may have a way of drawing that belies its density."""
+    kind = type(distribution.dist)
+    if kind.__module__.startswith("scipy.") or not {"rvs", "_rvs"} & set(vars(kind)):
+        return
+    levels = distribution.cdf(draws(distribution, 400, np.random.default_rng(0)))
+    if (test := stats.kstest(levels, "uniform")).pvalue < 1e-6:
+        raise ValueError(
+            f"prior[{name!r}] draws otherwise than its density says, by {test.statistic:.0%} of "
+            "its mass; remove its own rvs, and SciPy derives one from the density"
+        )
+
+
 def as_marginals(key: Any, given: Any) -> Iterator[tuple[str, Any, tuple[float, float]]]:
     """The name, distribution and support of each parameter in one entry of a prior."""
     names = key if isinstance(key, tuple) else (key,)
@@ -98,6 +127,8 @@ def as_marginals(key: Any, given: Any) -> Iterator[tuple[str, Any, tuple[float, 
             raise ValueError(f"prior[{key!r}] is held fixed, and must be finite; got {value}")
         yield names[0], Point(value), (value, value)
     else:
+        for value in given, *getattr(given, "args", ()), *getattr(given, "kwds", {}).values():
+            check_no_unit(f"prior[{key!r}]", value)
         given = given.variable if isinstance(given, Frozen) else given
         support = _support(key, given)
         yield names[0], Frozen(given) if hasattr(given, "icdf") else given, support
@@ -109,10 +140,14 @@ def _support(name: Any, distribution: Any) -> tuple[float, float]:
     if isinstance(distribution, Marginal):
         raise TypeError(f"prior[{name!r}] is part of a joint one; give that under a tuple of names")
     # SciPy exports no base class of its newer discrete variables; a test watches this name.
-    if isinstance(family, stats.rv_discrete) or any(
+    if isinstance(family, stats.rv_discrete | range) or any(
         kind.__name__ == "DiscreteDistribution" for kind in type(distribution).__mro__
     ):
-        raise TypeError(f"prior[{name!r}] is discrete; expected a continuous distribution")
+        raise TypeError(
+            f"prior[{name!r}] is discrete, and priors must be continuous. Hold it fixed at each "
+            "value in turn, and compare the log_evidence; or, for whole numbers from a to b, take "
+            "stats.uniform(a, b + 1 - a) and round down in a BlackBoxModel that is sampled exactly"
+        )
     if not newer and (family is distribution or not isinstance(family, stats.rv_continuous)):
         raise TypeError(
             f"prior[{name!r}] must be a frozen continuous scipy.stats distribution, such as "
@@ -123,6 +158,8 @@ def _support(name: Any, distribution: Any) -> tuple[float, float]:
         lower, upper = distribution.support()
     if np.ndim(lower) or not lower < upper:
         raise ValueError(f"prior[{name!r}] must have valid, scalar parameters")
+    if not newer:
+        _check_draws(name, distribution)
     if not newer and family.name == "vonmises":
         if not np.isclose(distribution.pdf(1.0), distribution.pdf(1 + 2 * np.pi), atol=0):
             raise ValueError(f"prior[{name!r}] is a scaled vonmises; use vonmises_line")

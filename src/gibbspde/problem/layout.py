@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gibbspde.losses import Loss, ScaledLoss
-from gibbspde.tools.arguments import real_array
+from gibbspde.tools.arguments import check_no_unit, real_array
 from gibbspde.tools.arrays import Array
 from gibbspde.tools.labels import Labels, as_numbers, comparable, only_count
 
@@ -130,6 +130,7 @@ def _row_places(data: Any, labels: Labels) -> Array | None:
 
 
 def as_locations(sensors: Any) -> Array:
+    check_no_unit("sensors", sensors)
     if np.ndim(sensors) == 1 and len(sensors) and np.asarray(sensors).dtype.kind in "mMOU":
         sensors = as_numbers(comparable(sensors))
     locations = real_array("sensors", sensors)

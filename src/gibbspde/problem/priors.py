@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gibbspde.problem.distributions import Marginal, Point, as_marginals
+from gibbspde.problem.distributions import Marginal, Point, as_marginals, draws
 from gibbspde.tools.arrays import Array
 
 
@@ -71,10 +71,10 @@ class Prior(Mapping[str, Any]):
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Independent draws, (count, M), strictly inside the support."""
-        draws = np.column_stack([d.rvs(size=count, random_state=rng) for d in self.values()])
+        points = np.column_stack([draws(d, count, rng) for d in self.values()])
         for joint, columns in self.joints.items():
-            draws[:, columns] = joint.draw(count, rng)
-        return np.clip(draws, *self._inner)
+            points[:, columns] = joint.draw(count, rng)
+        return np.clip(points, *self._inner)
 
     def log_density(self, points: Array) -> Array:
         """The log density, (n,), at points (n, M); −inf on and outside the bounds."""

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from gibbspde.tools.arrays import Array, has_mask, unmasked
+from gibbspde.tools.errors import announce
 
 Seed = int | np.random.Generator | None
 
 
 def real_array(name: str, values: Any, *, gaps: bool = False) -> Array:
     """A read-only float copy of `values`, which must be real and finite, but for NaN at `gaps`."""
+    check_no_unit(name, values)
     try:
         if has_mask(values) and not gaps:
             raise TypeError("it has masked entries; leave them out")
@@ -30,6 +32,21 @@ def real_array(name: str, values: Any, *, gaps: bool = False) -> Array:
         )
     array.flags.writeable = False
     return array
+
+
+def check_no_unit(name: str, values: Any) -> None:
+    """Nothing converts units. NumPy drops those of astropy's arrays, and cannot take pint's."""
+    first = values[0] if isinstance(values, list | tuple) and values else values
+    if not hasattr(type(first), "to"):
+        return
+    if unit := getattr(first, "units", None) or getattr(first, "unit", None):
+        advice = (
+            f"{name} has the unit {unit}, and nothing converts units; give plain numbers, all in "
+            "the same units, with .m_as(unit) in pint or .to_value(unit) in astropy"
+        )
+        if first is not values or not isinstance(first, np.ndarray):
+            raise TypeError(advice)
+        announce([advice])
 
 
 def _plain_numbers(table: pd.DataFrame) -> Array:
@@ -62,6 +79,7 @@ def as_seed(seed: Any) -> int:
 
 def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        check_no_unit(name, value)
         raise TypeError(f"{name} must be a number, got {value!r}")
     number = float(value)
     if not np.isfinite(number) or number < 0 or (number == 0 and not or_zero):

@@ -1,4 +1,4 @@
-"""The labels and units of tables, and the order in which two of them agree."""
+"""The labels of tables, and the order in which two of them agree."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,10 +12,9 @@ from gibbspde.tools.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """For each axis of a pandas or xarray object, its numbers, times or words; and a unit."""
+    """For each axis of a pandas or xarray object, its numbers, times or words."""
 
     axes: tuple[Array, ...] = ()
-    unit: str = ""
 
     @classmethod
     def of(cls, values: Any) -> "Labels":
@@ -23,15 +22,10 @@ class Labels:
             return cls(tuple(comparable(values.get_index(axis)) for axis in values.dims))
         if isinstance(values, pd.Series | pd.DataFrame):
             return cls(tuple(map(comparable, values.axes)))
-        return cls(unit=str(getattr(values, "units", getattr(values, "unit", None)) or ""))
+        return cls()
 
     def arranged(self, name: str, values: Array, own: "Labels") -> Array:
         """`values`, whose labels are `own`, with the entries and in the order of these labels."""
-        if self.unit and own.unit and self.unit != own.unit:
-            raise ValueError(
-                f"the unit of the data is {self.unit}, but that of {name} is {own.unit}; convert "
-                f"them with .to({self.unit!r})"
-            )
         for axis in range(-min(len(self.axes), len(own.axes)), 0):
             if (order := _order(name, self.axes[axis], own.axes[axis])) is not None:
                 values = values.take(order, axis)

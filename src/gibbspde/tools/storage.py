@@ -2,9 +2,10 @@
 
 import io
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,8 @@ def write_groups(
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
+            with suppress(OSError):  # a new file, or a disk that has no modes
+                shutil.copymode(path, partial)
             file.write(content.getbuffer())
             file.flush()
             os.fsync(file.fileno())

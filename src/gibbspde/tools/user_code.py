@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gibbspde.tools.arguments import check_no_unit
 from gibbspde.tools.arrays import Array, unmasked
 
 
@@ -13,7 +14,10 @@ def call_user(function: Callable[[Array], Any], argument: Array, point: Array) -
     try:
         # NaN and inf are counted and reported once, so NumPy need not warn of each.
         with np.errstate(all="ignore"):
-            return unmasked(function(argument.copy()))
+            result = function(argument.copy())
+        if isinstance(result, list | tuple):
+            check_no_unit("the function's result", result)
+        return unmasked(result)
     except Exception as error:
         place = f"at the parameter {point.tolist()}"
         if point.ndim > 1:
