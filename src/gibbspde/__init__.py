@@ -9,7 +9,7 @@ from gibbspde.analysis.calibration import calibrate_weight
 from gibbspde.analysis.prediction import predict
 from gibbspde.analysis.weights import select_weight
 from gibbspde.method import Method
-from gibbspde.models import AffineModel, BlackBoxModel
+from gibbspde.models import AffineModel, BlackBoxModel, ProgramModel
 from gibbspde.posterior import VERSION, Posterior
 from gibbspde.problem import Problem
 from gibbspde.problem.measurements.reader import read_measurements
@@ -24,6 +24,7 @@ __all__ = [
     "Method",
     "Posterior",
     "Problem",
+    "ProgramModel",
     "TrustWarning",
     "audit",
     "calibrate_weight",

@@ -72,8 +72,8 @@ def test_a_hanging_call_is_ended_with_its_children_and_counted(tmp_path):
 def test_an_error_under_a_timeout_comes_home():
     with pytest.raises(ZeroDivisionError, match="at the parameter"):
         gp.BlackBoxModel(lambda x: 1 // 0, timeout=60).predict([1.0])
-    with pytest.raises(RuntimeError, match="died"):
-        gp.BlackBoxModel(lambda x: os._exit(1), timeout=60).predict([1.0])
+    with pytest.warns(UserWarning, match=r"parameter \[1.0\] .* exit status 1"):
+        assert np.isnan(gp.BlackBoxModel(lambda x: os._exit(1), timeout=60).predict([1.0]))
 
 
 @pytest.mark.parametrize("method", [None, gp.Method.emulator()])

@@ -2,6 +2,7 @@
 
 from gibbspde.models.affine import AffineModel
 from gibbspde.models.black_box import BlackBoxModel
+from gibbspde.models.program import ProgramModel
 from gibbspde.models.protocol import Cost, Model
 
-__all__ = ["AffineModel", "BlackBoxModel", "Cost", "Model"]
+__all__ = ["AffineModel", "BlackBoxModel", "Cost", "Model", "ProgramModel"]

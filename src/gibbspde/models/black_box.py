@@ -1,23 +1,39 @@
 """A simulator of which nothing is known but its answers."""
 
-import hashlib
-import inspect
 import os
-import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import chdir
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gibbspde.models.deadline import Overdue, call_with_deadline
-from gibbspde.models.protocol import Cost, stack
-from gibbspde.tools.arguments import parameter_vector, positive_number
-from gibbspde.tools.arrays import Array
+from gibbspde.models.deadline import call_with_deadline
+from gibbspde.models.ledger import Ledger, Repeat
+from gibbspde.models.protocol import Answer, Cost, Failure, answered, as_readings, digest, outcome
+from gibbspde.tools.arguments import parameter_vector, positive_number, real_array
+from gibbspde.tools.arrays import Array, unmasked
+from gibbspde.tools.errors import announce
+from gibbspde.tools.storage import PathLike
 from gibbspde.tools.user_code import call_user
+
+# A solver that fails on half of the prior does so at this many first points in one run of 1000.
+HOPELESS = 10
+
+
+class Calls(NamedTuple):
+    """What a store holds, oldest first.
+
+    Attributes:
+        points: (n, M), the parameters, fixed ones included.
+        readings: (n, ...), as the model returned them; NaN where it gave none.
+        outcomes: (n,), each "ok", "incomplete" (some readings are NaN), "failed" or "timed out".
+    """
+
+    points: Array
+    readings: Array
+    outcomes: Array
 
 
 class BlackBoxModel:
@@ -33,11 +49,15 @@ class BlackBoxModel:
             exception stops the run.
         timeout: seconds after which a call is ended, with the programs that it started, and its
             point gets zero density. Each call then runs in a forked process, so what it changes
-            in memory is lost. Not on Windows.
+            in memory is lost, and a crash too means zero density. Not on Windows.
+        store: a file that keeps every call as it ends, for any later run of the same simulator,
+            whatever its data, prior, loss or weight. A call that is found there costs nothing.
 
     >>> BlackBoxModel(lambda xi: xi[0] * np.arange(3)).predict([2.0])
     array([0., 2., 4.])
     """
+
+    _forks = True  # under a timeout
 
     def __init__(
         self,
@@ -45,6 +65,7 @@ class BlackBoxModel:
         vectorized: bool = False,
         failures: Sequence[type[Exception]] | type[Exception] = (),
         timeout: float | None = None,
+        store: PathLike | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable, got {type(function).__name__}")
@@ -57,37 +78,113 @@ class BlackBoxModel:
             raise ValueError("timeout needs a system that can fork, such as Linux or macOS")
         self.function, self.vectorized, self.failures = function, bool(vectorized), kinds
         self.timeout = None if timeout is None else positive_number("timeout", timeout)
+        if not isinstance(store, str | os.PathLike | None):
+            raise TypeError(f"store must be a path, such as 'calls.sqlite'; got {store!r}")
+        self.ledger = None if store is None else Ledger(store, self)
+        self._has_answered, self._first_failures = False, 0
 
     def predict(self, xi: ArrayLike) -> Array:
         """The readings at the parameters `xi` (M,); a single NaN if the call fails."""
-        return self._inf_as_nan(self.readings(parameter_vector(xi)[None])[0])
+        answers = self._served(parameter_vector(xi)[None])
+        if isinstance(answers[0], Failure):
+            announce([answers[0].reason], UserWarning)
+        return np.array(as_readings(answers)[0])
 
-    def _inf_as_nan(self, readings: Array) -> Array:
-        """Under a timeout, the `Model` protocol keeps inf for the calls that were ended."""
-        return np.where(np.isinf(readings), np.nan, readings) if self.timeout else readings
+    @property
+    def calls(self) -> Calls:
+        """The `points`, `readings` and `outcomes` of all calls in the store."""
+        calls = self._ledger().store.select("1 ORDER BY id")
+        if not calls:
+            return Calls(np.empty((0, 0)), np.empty((0, 0)), np.empty(0, str))
+        points, answers, _ = zip(*calls, strict=True)
+        return Calls(np.array(points), as_readings(answers), np.array([*map(outcome, answers)]))
+
+    def add_calls(self, points: ArrayLike, readings: ArrayLike) -> None:
+        """Store calls that were made elsewhere: points (n, M), and readings (n, ...), NaN if it failed.
+
+        The next run repeats the last of them, and refuses the store unless three digits agree.
+        """
+        given, rows = real_array("points", points), np.asarray(unmasked(readings))
+        if given.ndim != 2 or rows.shape[:1] != given.shape[:1] or rows.dtype.kind not in "fiub":
+            raise ValueError(
+                "add_calls takes points of shape (n, M), and a row of real readings for each; got "
+                f"{given.shape}, and {rows.shape} of type {rows.dtype}"
+            )
+        self._ledger().adopt(given, (rows if rows.ndim > 1 else rows[:, None]).astype(float))
 
     def readings(self, points: Array) -> Array:
-        if len(points) > 1 and not self.vectorized:
-            return stack([self.readings(point[None])[0] for point in points])
-        try:
-            call = partial(self._call, points)
-            readings = call_with_deadline(call, self.timeout) if self.timeout else call()
-            missing = np.nan
-        except Overdue:
-            readings, missing = None, np.inf
-        if readings is not None:
-            return self._inf_as_nan(readings)
-        if len(points) == 1:
-            return np.full((1, 1), missing)
-        # Halving finds the points that are to blame.
-        return stack([row for half in np.array_split(points, 2) for row in self.readings(half)])
+        readings = as_readings(answers := self._served(np.asarray(points)))
+        if self.timeout:  # the convention of the protocol
+            readings[[outcome(answer) == "timed out" for answer in answers]] = np.inf
+        return readings
 
-    def _call(self, points: Array) -> Array | None:
+    def answers(self, points: Array) -> Any:
+        """Calls the simulator itself, in whichever process this is: an `Answer` for each point."""
+        if len(points) > 1 and not self.vectorized:
+            return [self.answers(point[None])[0] for point in points]
+        call = partial(self._call, points)
+        result = call_with_deadline(call, self.timeout) if self.timeout and self._forks else call()
+        if isinstance(result, np.ndarray):
+            return np.where(np.isinf(result), np.nan, result) if self.timeout else result
+        if len(points) > 1:  # halving finds the points that are to blame
+            return [answer for half in np.array_split(points, 2) for answer in self.answers(half)]
+        if result is None:
+            return np.full((1, 1), np.nan)
+        return [Failure(f"at the parameter {points[0].tolist()} {result.reason}", result.timeout)]
+
+    def record(self, points: Array, answers: Sequence[Answer], repeat: Repeat) -> None:
+        """Takes note of calls that have just ended, in the process that asked for them."""
+        if self.ledger:
+            self.ledger.keep(points, answers, repeat)
+        self._has_answered = self._has_answered or any(map(answered, answers))
+        for answer in () if self._has_answered else answers:
+            self._first_failures += isinstance(answer, Failure)
+            if isinstance(answer, Failure) and self._first_failures % HOPELESS == 0:
+                self._never_answers(
+                    f"the model failed at all its first {HOPELESS} points. If most of the prior is "
+                    f"to blame, narrow it, or first call predict where it works. Lastly, {answer.reason}"
+                )
+
+    def _never_answers(self, complaint: str) -> None:
+        if self._first_failures == HOPELESS:
+            cause = "A library that has started threads may hang in a fork; ProgramModel makes none"
+            announce([f"{complaint}. {cause}"], UserWarning)
+
+    def _served(self, points: Array) -> Sequence[Answer]:
+        """The answers for a caller in this process, from the store if it has them."""
+        if self.ledger is None:
+            self.record(points, answers := self.answers(points), self.answers)
+            return answers
+        with chdir("."):  # or a simulator that changes the folder would hide a relative store
+            known: list[Any] = self.ledger.recall(points, self.answers)
+            missing = [row for row, answer in enumerate(known) if answer is None]
+            for rows in [missing] if self.vectorized and missing else [[row] for row in missing]:
+                self.record(points[rows], answers := self.answers(points[rows]), self.answers)
+                for row, answer in zip(rows, answers, strict=True):
+                    known[row] = answer
+        return known
+
+    def _ledger(self) -> Ledger:
+        if self.ledger is None:
+            raise ValueError(
+                "this model keeps no calls; give it a file, as in store='calls.sqlite'"
+            )
+        return self.ledger
+
+    def _call(self, points: Array) -> Array | Failure | None:
         try:
             result = call_user(self.function, *[points if self.vectorized else points[0]] * 2)
         except self.failures:
             return None
-        readings = np.asarray(result) if self.vectorized else np.atleast_1d(result)[None]
+        if isinstance(result, Failure):
+            return result
+        try:
+            readings = np.asarray(result) if self.vectorized else np.atleast_1d(result)[None]
+        except ValueError:
+            raise ValueError(
+                f"at the parameter {points[0].tolist()} the model returned parts of unequal length; "
+                "join them with np.concatenate, or, if the solver stopped early, pad them with NaN"
+            ) from None
         if readings.dtype.kind not in "fiub" or readings.shape[:1] != (len(points),):
             raise ValueError(
                 f"the model must return real readings{', a row a point' * self.vectorized}, but at "
@@ -100,11 +197,4 @@ class BlackBoxModel:
         return Cost(count)
 
     def fingerprint(self, points: Array) -> str:
-        """Changes with the function's code or captured values. Nothing is unpickled from it."""
-        try:
-            content = cloudpickle.dumps(self.function)
-        except Exception:
-            return f"unknown {time.time_ns()}"
-        with suppress(OSError, TypeError):
-            content += inspect.getsource(inspect.getmodule(self.function)).encode()  # type: ignore[arg-type]
-        return hashlib.sha256(content).hexdigest()
+        return digest(self.function)

@@ -1,67 +1,71 @@
-"""Calls a function in a process of its own, which is ended with all its children if it hangs."""
+"""Calls a function in a fork of this process, which is ended with all its children if it hangs."""
 
 import os
 import signal
+import socket
+import stat
 import sys
 import threading
-import time
 import traceback
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing import Pipe
+from pathlib import Path
 from typing import Any, NoReturn
 
 import cloudpickle
+from threadpoolctl import ThreadpoolController
 
+from gibbspde.models.processes import Family, how_it_ended
+from gibbspde.models.protocol import Failure
 
-class Overdue(Exception):
-    pass
+OMP_PAUSE_SOFT = 1
+
+# The pipes and sockets that were open when a call was cut short. Its answer may yet arrive on one.
+_stale: set[tuple[int, int]] = set()
+# Another thread's fork would hold a call's pipe open, and so hide the death of its process.
+_forking = threading.Lock()
 
 
 def call_with_deadline(function: Callable[[], Any], seconds: float) -> Any:
-    """The function's result or exception; `Overdue` after `seconds`."""
-    deadline, parent = time.monotonic() + seconds, os.getpid()
-    receiver, sender = Pipe(duplex=False)
+    """The function's result or exception, or a `Failure` if it is overdue or its process dies."""
     _flush()
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        child = os.fork()
-    if child == 0:
-        _serve(function, sender, parent, seconds)
-    try:
+    _rest_openmp()
+    with _forking:
+        family, (receiver, sender) = Family(seconds), Pipe(duplex=False)
+        if (child := os.fork()) == 0:
+            _serve(function, sender, family)
         sender.close()
-        while not receiver.poll(0.05):
-            if time.monotonic() > deadline:
-                raise Overdue
-        try:
-            failed, outcome = cloudpickle.loads(receiver.recv_bytes())
-        except EOFError:
-            raise RuntimeError("the model's process died without an answer") from None
-    finally:
-        for kill in os.kill, os.killpg:
-            with suppress(ProcessLookupError, PermissionError):
-                kill(child, signal.SIGKILL)
-        os.waitpid(child, 0)
-        receiver.close()
-    if failed:
-        raise outcome
-    return outcome
-
-
-def _serve(function: Callable[[], Any], sender: Any, parent: int, seconds: float) -> NoReturn:
-    def outlive_nobody() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os.killpg(0, signal.SIGKILL)
-
     try:
-        os.setsid()
-        threading.Thread(target=outlive_nobody, daemon=True).start()
-        # For a call that never lets that thread run.
-        signal.signal(signal.SIGALRM, signal.SIG_DFL)
-        signal.setitimer(signal.ITIMER_REAL, min(seconds + 5, 1e8))
+        with suppress(OSError):  # the child does the same, and either may be first
+            os.setpgid(child, family.group)
+        if in_time := family.wait(receiver.poll):
+            with suppress(EOFError):
+                raised, result = cloudpickle.loads(receiver.recv_bytes())
+                family.finished = True
+    finally:
+        receiver.close()
+        family.end()
+        os.kill(child, signal.SIGKILL)
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        if not family.finished:
+            _stale.update(_channels().values())
+    if not in_time:
+        return Failure(f"the call took over {seconds:g} s", seconds)
+    if not family.finished:
+        return Failure(f"the model's process {how_it_ended(status)}")
+    if raised:
+        raise result
+    return result
+
+
+def _serve(function: Callable[[], Any], sender: Any, family: Family) -> NoReturn:
+    try:
+        _forking.release()
+        os.setpgid(0, family.group)
+        os.environ[family.tag] = "1"
         try:
-            answer = cloudpickle.dumps((False, function()))
+            answer = cloudpickle.dumps((False, _without_stale_answers(function)))
         except BaseException as error:
             error.add_note(f"In the model's process:\n{traceback.format_exc()}")
             try:
@@ -72,6 +76,47 @@ def _serve(function: Callable[[], Any], sender: Any, parent: int, seconds: float
         sender.send_bytes(answer)
     finally:
         os._exit(0)
+
+
+def _without_stale_answers(function: Callable[[], Any]) -> Any:
+    """Puts a decoy that holds one byte in place of each stale channel, and raises if that is read."""
+    stale = [number for number, channel in _channels().items() if channel in _stale]
+    decoy, feed = socket.socketpair()
+    feed.send(b"\n")
+    feed.shutdown(socket.SHUT_WR)
+    for number in stale:
+        os.dup2(decoy.fileno(), number)
+    threading.Thread(target=feed.makefile("rb").read, daemon=True).start()  # drains what is written
+    try:
+        return function()
+    finally:
+        if not decoy.recv(1):
+            raise RuntimeError(
+                "the model reads from a pipe or socket that was open when an earlier call was cut "
+                "short, so it could get that call's answer. Start the simulator anew for each "
+                "call, as ProgramModel does, or connect inside the function"
+            )
+
+
+def _channels() -> dict[int, tuple[int, int]]:
+    """This process's sockets and the pipes that it reads, by their file descriptors."""
+    import fcntl  # Windows has none
+
+    channels = {}
+    for number in (int(path.name) for path in Path("/dev/fd").iterdir()):
+        with suppress(OSError):
+            status, access = os.fstat(number), fcntl.fcntl(number, fcntl.F_GETFL) & os.O_ACCMODE
+            connected = stat.S_ISFIFO(status.st_mode) or stat.S_ISSOCK(status.st_mode)
+            if connected and access != os.O_WRONLY and number > 2:
+                channels[number] = status.st_dev, status.st_ino
+    return channels
+
+
+def _rest_openmp() -> None:
+    """GNU OpenMP would wait in a fork for threads that are not there, unless they were dismissed."""
+    for library in ThreadpoolController().select(prefix="libgomp").lib_controllers:
+        with suppress(AttributeError):  # before GCC 9
+            library.dynlib.omp_pause_resource_all(OMP_PAUSE_SOFT)
 
 
 def _flush() -> None:

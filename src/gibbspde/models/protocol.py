@@ -1,9 +1,14 @@
 """All that the rest of the package needs of a model."""
 
+import hashlib
+import inspect
+import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
+import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -53,6 +58,53 @@ class Model(Protocol):
         """
 
 
+@dataclass(frozen=True)
+class Failure:
+    """A call that did not return: its process died, or was ended after `timeout` seconds."""
+
+    reason: str  # a line for a warning; more lines may hold what the program printed
+    timeout: float | None = None
+
+
+Answer = Array | Failure
+
+
+def outcome(answer: Answer) -> str:
+    if isinstance(answer, Failure):
+        return "timed out" if answer.timeout else "failed"
+    finite = np.isfinite(answer)
+    return "failed" if not finite.any() else "ok" if finite.all() else "incomplete"
+
+
+def answered(answer: Answer) -> bool:
+    return not isinstance(answer, Failure) and bool(np.isfinite(answer).any())
+
+
+def as_readings(answers: Sequence[Answer] | Array) -> Array:
+    if isinstance(answers, np.ndarray):
+        return answers
+    return stack([np.full(1, np.nan) if isinstance(a, Failure) else a for a in answers])
+
+
+def same(first: Array | None, second: Array | None) -> bool:
+    """Equal but for round-off, so that a run may continue on another processor."""
+    if first is None or second is None or first.shape != second.shape:
+        return False
+    floor = 1e-12 * np.median(np.abs(np.nan_to_num(first)))
+    return np.allclose(first, second, rtol=1e-9, atol=floor, equal_nan=True)
+
+
+def digest(function: Any) -> str:
+    """Changes with the function's code or captured values. Nothing is unpickled from it."""
+    try:
+        content = cloudpickle.dumps(function)
+    except Exception:
+        return f"unknown {time.time_ns()}"
+    with suppress(OSError, TypeError):
+        content += inspect.getsource(inspect.getmodule(function)).encode()  # type: ignore[arg-type]
+    return hashlib.sha256(content).hexdigest()
+
+
 def stack(rows: Sequence[Array] | Array) -> Array:
     """Rows of readings as one array. A failed call does not know their shape, and takes the others'."""
     if isinstance(rows, np.ndarray) or len({row.shape for row in rows}) == 1:
@@ -61,6 +113,9 @@ def stack(rows: Sequence[Array] | Array) -> Array:
         max(row.shape for row in rows)
     }
     if len(shapes) > 1:
-        raise ValueError(f"the model's readings change their shape: {sorted(shapes)}")
+        raise ValueError(
+            f"the model's readings change their shape: {sorted(shapes)}; if the solver stops early, "
+            "pad them with NaN"
+        )
     (shape,) = shapes
     return np.array([row if row.shape == shape else np.resize(row, shape) for row in rows])

@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from gibbspde.models import Cost
+from gibbspde.models.protocol import Answer, Failure, answered, outcome, same
 from gibbspde.models.system import scatter
 from gibbspde.posterior import Stage, stages_from_group, stages_to_group
 from gibbspde.problem import Problem
 from gibbspde.smc.particles import Particles
-from gibbspde.surrogates.protocol import State, full_readings
+from gibbspde.surrogates.exact import ExactLoss
+from gibbspde.surrogates.protocol import State
 from gibbspde.tools.arrays import Array
 from gibbspde.tools.storage import PathLike, reading, remove_partial_writes, write_groups
+from gibbspde.tools.workers import Workers
 
 # Within a stage the file is rewritten as often as fits into this share of the time.
 WRITING_SHARE = 0.05
@@ -37,16 +40,18 @@ class Checkpoint:
     def __init__(
         self, path: PathLike, settings: dict[str, Any], problem: Problem, eager: bool
     ) -> None:
-        self.path, self.settings, self.problem, self.eager = Path(path), settings, problem, eager
+        self.path = Path(path).absolute()  # a simulator may change the working folder
+        self.settings, self.problem, self.eager = settings, problem, eager
+        self.budget_raised = False
         self.fingerprint, self.code = _fingerprint(problem)
         self.progress: Progress | None = None
-        self.results: dict[str, Array] = {}  # the journal of the solves since
+        self.results: dict[str, Answer] = {}  # the journal of the solves since
         # Rows of a point and the black box's readings there: the first, and three recent ones.
         self.witnesses = np.empty((0, len(self.problem.prior) + self.problem.data.shape[-1]))
         self._next_write = 0.0
         self._saved_results = 0
 
-    def resume(self, fresh: Progress) -> Progress:
+    def resume(self, fresh: Progress, executor: Any) -> Progress:
         """What the file holds, with its solves in the journal; or `fresh`, in a new file."""
         if not self.path.exists() or self.path.stat().st_size == 0:
             self.record(fresh)
@@ -54,9 +59,12 @@ class Checkpoint:
         with reading(self.path, "checkpoint") as (attributes, groups):
             run, journal = json.loads(attributes["run"]), groups["journal"]
             self.witnesses = groups["problem"].pop("witnesses")
-            checks = self._refuse_another_run(run, groups["problem"])
+            checks = self._refuse_another_run(run, groups["problem"], executor)
             results = np.split(journal["values"], np.cumsum(journal["lengths"]))
             self.results.update(zip(run["journal"], results, strict=False))
+            self.results.update({k: Failure(**f) for k, f in run.get("failures", {}).items()})
+            if self.code and not len(self.witnesses):  # it may have been mended since
+                self.results = {k: result for k, result in self.results.items() if answered(result)}
             self._saved_results = len(self.results)
             surrogate = _filled(fresh.surrogate, groups["surrogate"])
             blank = replace(fresh.particles, log_evidence_error=np.nan if run["finished"] else 0.0)
@@ -64,7 +72,7 @@ class Checkpoint:
                 particles=_filled(blank, groups["particles"]),
                 stages=stages_from_group(groups["stages"]) if "stages" in groups else (),
                 prior_samples=groups["particles"]["prior_samples"],
-                surrogate=replace(surrogate, cost=surrogate.cost + self.problem.model.cost(checks)),
+                surrogate=replace(surrogate, cost=surrogate.cost + checks),
                 random_state=run["random_state"],
                 finished=run["finished"],
                 doubts=tuple(run.get("doubts", ())),
@@ -72,35 +80,42 @@ class Checkpoint:
         remove_partial_writes(self.path)
         return self.progress
 
-    def _refuse_another_run(self, run: dict[str, Any], fingerprint: dict[str, Array]) -> int:
+    def _refuse_another_run(
+        self, run: dict[str, Any], fingerprint: dict[str, Array], executor: Any
+    ) -> Cost:
         """Returns the calls of the model that it took to be sure."""
-        calls = 0
+        exact = ExactLoss(Workers(self.problem, executor))
         saved = {"fixed parameters": None} | run["settings"]
+        self.budget_raised = self.settings["max_atoms"] > saved["max_atoms"]
+        saved["max_atoms"] = max(saved["max_atoms"], self.settings["max_atoms"])
         different = [name for name, value in saved.items() if self.settings.get(name) != value]
         if not different:
             names = sorted(fingerprint | self.fingerprint)
-            different = [n for n in names if not _same(fingerprint.get(n), self.fingerprint.get(n))]
-        if not different and run["code"] != self.code:
+            different = [n for n in names if not same(fingerprint.get(n), self.fingerprint.get(n))]
+        if not different and run["code"] != self.code and len(self.witnesses):
             # The function's text changed, perhaps harmlessly: a few calls decide.
             points, old = np.hsplit(self.witnesses, [len(self.problem.prior)])
-            calls = len(points)
-            if calls and not all(map(_same, full_readings(self.problem, list(points)), old)):
+            if not all(map(same, exact.solve_fully(points), old)):
                 different = ["model"]
         if different:
+            advice = ". A black box with store='calls.sqlite' keeps its calls for any other run"
             raise ValueError(
                 f"the checkpoint {self.path} belongs to another run, which differs in: "
                 f"{', '.join(different)}. It was left untouched; give another path to start anew"
+                + advice
+                * (bool(self.code) and different != ["model"])
             )
-        return calls
+        return exact.state.cost
 
     def record(self, progress: Progress) -> None:
         self.progress = progress
         self.results.clear()
         self.write()
 
-    def note(self, key: str, item: Any, result: Array) -> None:
+    def note(self, key: str, item: Any, result: Any) -> None:
         self.results[key] = result
-        if self.code and len(self.results) % 100 == 1 and np.isfinite(result).all():
+        due = len(self.results) % 100 == 1 or not len(self.witnesses)
+        if self.code and due and outcome(result) == "ok":
             kept = [*self.witnesses[:1], *self.witnesses[1:][-2:]]
             self.witnesses = np.array([*kept, np.concatenate([item, result])])
         if self.eager or time.monotonic() >= self._next_write:
@@ -114,7 +129,10 @@ class Checkpoint:
 
     def write(self) -> None:
         assert self.progress is not None
-        start, progress, journal = time.monotonic(), self.progress, self.results
+        start, progress = time.monotonic(), self.progress
+        journal = {
+            k: result for k, result in self.results.items() if not isinstance(result, Failure)
+        }
         lengths = np.array([len(result) for result in journal.values()], dtype=int)
         groups = {
             "problem": _to_group(self.fingerprint | {"witnesses": self.witnesses}),
@@ -132,11 +150,12 @@ class Checkpoint:
             "settings": self.settings,
             "code": self.code,
             "journal": list(journal),
+            "failures": {k: vars(f) for k, f in self.results.items() if k not in journal},
             "doubts": progress.doubts,
         }
         run |= {"random_state": progress.random_state, "finished": progress.finished}
         write_groups(self.path, "checkpoint", groups, {"run": json.dumps(run)})
-        self._saved_results = len(journal)
+        self._saved_results = len(self.results)
         self._next_write = start + (time.monotonic() - start) / WRITING_SHARE
 
 
@@ -158,6 +177,8 @@ def _leaves(value: Any) -> dict[str, Any]:
         part = getattr(value, name)
         if isinstance(part, Cost):
             part = astuple(part)
+        elif isinstance(part, str):
+            part = np.frombuffer(part.encode(errors="replace"), np.uint8)
         leaves |= _leaves(part) if is_dataclass(part) else {name: part}
     return leaves
 
@@ -170,17 +191,11 @@ def _filled(blank: Any, leaves: dict[str, Array]) -> Any:
             changes[name] = Cost(*leaves[name].tolist())
         elif is_dataclass(part):
             changes[name] = _filled(part, leaves)
+        elif isinstance(part, str) and name in leaves:
+            changes[name] = leaves[name].tobytes().decode()
         elif name in leaves:
             changes[name] = leaves[name] if leaves[name].ndim else leaves[name].item()
     return replace(blank, **changes)
-
-
-def _same(first: Array | None, second: Array | None) -> bool:
-    """Equal but for round-off, so that a run may continue on another processor."""
-    if first is None or second is None or first.shape != second.shape:
-        return False
-    floor = 1e-12 * np.median(np.abs(np.nan_to_num(first)))
-    return np.allclose(first, second, rtol=1e-9, atol=floor, equal_nan=True)
 
 
 def _fingerprint(problem: Problem) -> tuple[dict[str, Array], str]:

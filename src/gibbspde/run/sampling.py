@@ -1,6 +1,7 @@
 """`sample`: the one place where the sampler and the surrogates meet."""
 
 from collections.abc import Iterator
+from contextlib import chdir, nullcontext
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -46,7 +47,8 @@ def sample(
         method: a `Method`; the default refines a pooled reduced basis for an `AffineModel`.
         executor: a `concurrent.futures` executor or a Dask client for the full-order solves.
             It does not change the samples.
-        checkpoint: a file that keeps the run's state. If it exists, the run continues from it.
+        checkpoint: a file that keeps the run's state. If it exists, the run continues from it,
+            also with a larger `max_calls`.
         progress: whether a run that takes more than two seconds shows a progress bar.
 
     A result that should be doubted comes with a `TrustWarning`.
@@ -57,8 +59,10 @@ def sample(
     ((1000, 2), True)
     """
     weight = positive_number("weight", weight, or_zero=True)
-    run = Run(problem, particles, seed, method, executor, checkpoint, weight)
-    run.temper(weight, progress)
+    # A simulator that changes the folder would hide a relative checkpoint from the next call.
+    with nullcontext() if checkpoint is None else chdir("."):
+        run = Run(problem, particles, seed, method, executor, checkpoint, weight)
+        run.temper(weight, progress)
     posterior = run.posterior()
     announce(posterior.warnings)
     return posterior
@@ -109,7 +113,8 @@ class Run:
             self.stages: tuple[Stage, ...] = ()
             self.doubts: tuple[str, ...] = ()
             if self.checkpoint is not None:
-                self._restore(self.checkpoint.resume(self._progress()))
+                self._resume(self.checkpoint, executor)
+        self._untouched = self.loss.state
         self._history: list[tuple[Particles, tuple[Stage, ...]]] = [(self.particles, self.stages)]
 
     def temper(self, weight: float, progress: bool) -> None:
@@ -122,6 +127,8 @@ class Run:
             return
         try:
             with self.bar.shown(progress), thread_limit(self.problem):
+                if self.loss.state is self._untouched:  # it does not go on from an earlier run
+                    self.loss.solves.check_store(anew=True)
                 for particles in self._stages(weight, shortcuts):
                     self._close_stage(particles)
                     self._history.append((particles, self.stages))
@@ -182,10 +189,19 @@ class Run:
             self.doubts,
         )
 
-    def _restore(self, saved: Progress) -> None:
+    def _resume(self, checkpoint: Checkpoint, executor: Any) -> None:
+        saved = checkpoint.resume(self._progress(), executor)
+        self.loss.state = saved.surrogate
+        starved = (
+            checkpoint.budget_raised and len(saved.surrogate.atoms) and any(self.loss.doubts())
+        )
+        if starved and not checkpoint.results:
+            # Its particles may have gone astray, so only what the surrogate has learnt is kept.
+            self.loss.inherit(saved.surrogate)
+            checkpoint.record(self._progress())
+            return
         self.particles, self.stages, self.finished = saved.particles, saved.stages, saved.finished
-        self.prior_samples, self.loss.state = saved.prior_samples, saved.surrogate
-        self.doubts = saved.doubts
+        self.prior_samples, self.doubts = saved.prior_samples, saved.doubts
         self.sampler.rng.bit_generator.state = saved.random_state
 
     def posterior(self) -> Posterior:

@@ -1,7 +1,6 @@
 """What a run needs of a surrogate, and the full-order solves on which every surrogate rests."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol, TypeVar
@@ -11,11 +10,12 @@ import numpy as np
 from gibbspde.losses import ScaledLoss
 from gibbspde.models import Cost, Model
 from gibbspde.models.adjoints import full_gradients
-from gibbspde.models.protocol import stack
+from gibbspde.models.protocol import Answer, Failure, as_readings, stack
 from gibbspde.models.system import affine_system
 from gibbspde.problem import Problem
+from gibbspde.surrogates.solves import Solves
+from gibbspde.surrogates.solves import thread_limit as thread_limit
 from gibbspde.tools.arrays import Array
-from gibbspde.tools.errors import SingularError
 from gibbspde.tools.workers import Task, Workers, one_blas_thread
 
 # From losses to the weight of the coming stage, and whether that stage is the last.
@@ -24,12 +24,14 @@ Ahead = Callable[[Array], tuple[float, bool]]
 
 @dataclass(frozen=True, kw_only=True)
 class State:
-    """All that a surrogate has learnt: numbers, arrays, and dataclasses of those."""
+    """All that a surrogate has learnt: numbers, text, arrays, and dataclasses of those."""
 
     atoms: Array
     cost: Cost = Cost()
     failures: int = 0
     timeouts: int = 0  # among the failures
+    first_timeout: str = ""  # why, and where to look
+    first_crash: str = ""
     width: int = 0  # of the readings, once a call has shown it
     tolerance: float = 0.0  # on the loss, as last asked for
     size: int = 0  # of the reduced basis
@@ -74,13 +76,14 @@ class Surrogate(Protocol[S]):
             yield (
                 f"{self.state.timeouts} calls of the model were ended by its timeout, and their "
                 "parameters given zero density; if the model is only slow there, raise the timeout"
+                + _for_example(self.state.first_timeout)
             )
         if (failures := self.state.failures - self.state.timeouts) > 0:
             yield (
                 "the model or the loss failed (NaN, inf, a listed exception or a singular matrix) at "
                 f"{failures} parameter values; they were given zero density"
-                + ", and full solves replaced the surrogate"
-                * self.state.abandoned
+                + ", and full solves replaced the surrogate" * self.state.abandoned
+                + _for_example(self.state.first_crash)
             )
 
     def explore(self, points: Array) -> Array:
@@ -127,36 +130,46 @@ class Surrogate(Protocol[S]):
     def spend(self, cost: Cost) -> None:
         self.update(cost=self.state.cost + cost)
 
-    def solve_fully(self, points: Array) -> Array:
-        distinct, copies = np.unique(points, axis=0, return_inverse=True)
-        self.spend(self.problem.model.cost(len(distinct)))
-        readings = stack(self.workers.map(FULL_READINGS, distinct, _takes_batches(self.problem)))
+    @property
+    def solves(self) -> Solves:
+        return Solves(self.workers, lambda count: self.spend(self.problem.model.cost(count)))
+
+    def solve_fully(self, points: Array, fresh: bool = False) -> Array:
+        """Readings (n, D), NaN where the model fails. With `fresh`, its store is not asked."""
+        distinct, firsts, copies = np.unique(points, return_index=True, return_inverse=True, axis=0)
+        # Sorted points would all start in one tail of the prior, where a solver may well fail.
+        order = np.argsort(firsts)
+        return self._booked(self.solves(distinct[order], fresh))[np.argsort(order)[copies.ravel()]]
+
+    def stored_calls(self) -> tuple[Array, Array]:
+        """The calls in the model's store, oldest first, as points (n, M) and readings (n, D).
+
+        They are those at this problem's fixed values, also outside its prior, and look as
+        `solve_fully` would give them. Timeouts that are worth another try are left out. Nothing
+        is booked, but the few calls that show the store to be this model's.
+        """
+        points, answers = self.solves.stored()
+        return points, self._widened(as_readings(answers) if answers else np.empty((0, 1)))
+
+    def _booked(self, answers: Sequence[Answer]) -> Array:
+        for failure in [] if isinstance(answers, np.ndarray) else answers:
+            if isinstance(failure, Failure) and failure.timeout:
+                first = self.state.first_timeout or failure.reason
+                self.update(timeouts=self.state.timeouts + 1, first_timeout=first)
+            elif isinstance(failure, Failure):
+                self.update(first_crash=self.state.first_crash or failure.reason)
+        return self._widened(as_readings(answers))
+
+    def _widened(self, readings: Array) -> Array:
+        """Calls that failed do not know how many readings there are."""
         if np.isfinite(readings).any():
             self.update(width=readings.shape[1])
-        elif self.state.width:
-            readings = np.repeat(readings[:, :1], self.state.width, axis=1)
-        if getattr(self.problem.model, "timeout", None):
-            self.update(timeouts=self.state.timeouts + int(np.isinf(readings[:, 0]).sum()))
-        return readings[copies.ravel()]
+            return readings
+        return np.full((len(readings), self.state.width or self.problem.data.shape[-1]), np.nan)
 
 
-def thread_limit(problem: Problem) -> Any:
-    """A black box keeps its own threads."""
-    return one_blas_thread() if affine_system(problem.model) else nullcontext()
-
-
-def _takes_batches(problem: Problem) -> bool:
-    return getattr(problem.model, "vectorized", True)
-
-
-def full_readings(problem: Problem, points: Sequence[Array]) -> Array:
-    if len(points) > 1 and not _takes_batches(problem):
-        return stack([full_readings(problem, [point])[0] for point in points])
-    try:
-        with thread_limit(problem):
-            return problem.readings(np.array(points))
-    except SingularError:
-        return np.full((len(points), problem.data.shape[-1]), np.nan)
+def _for_example(reason: str) -> str:
+    return f". For example, {reason.splitlines()[0]}" if reason else ""
 
 
 def slopes_by(solve: Callable[..., Any], problem: Problem, points: Array) -> Array:
@@ -175,7 +188,6 @@ def _full_slopes(problem: Problem, points: Sequence[Array]) -> Array:
     return slopes_by(solve, problem, np.array(points))
 
 
-FULL_READINGS = Task("full_readings", full_readings)
 FULL_SLOPES = Task("full_slopes", _full_slopes)
 
 

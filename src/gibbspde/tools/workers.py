@@ -3,14 +3,18 @@
 import hashlib
 import os
 import pickle
+import tempfile
 import time
 import traceback
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent import futures
+from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any, Protocol
 
 import cloudpickle
@@ -21,8 +25,12 @@ from gibbspde.tools.arrays import Array
 # A chunk should take long enough to hide the round trip, and be short enough to lose little.
 SECONDS_A_CHUNK = 0.5
 SECONDS_BETWEEN_LOOKS = 0.05
+SECONDS_TO_STOP = 2
 
 _resident: dict[str, Any] = {}  # in a worker process: the contexts that it was sent
+_batch: ContextVar[str] = ContextVar("batch", default="")  # in a worker: whose chunk it runs
+
+Done = Callable[[list[str], Any], None]  # is given keys and their results
 
 
 @cache
@@ -37,17 +45,18 @@ def one_blas_thread() -> Any:
 
 @dataclass(frozen=True)
 class Task:
-    """`function(context, items)` gives an array for each item. A journal knows a result by the
-    task's name and the item's `tobytes()`."""
+    """`function(context, items)` gives a result for each item. A journal knows it by the task's
+    name, if there is one, and the item's `tobytes()`."""
 
-    name: str
+    name: str | None
     function: Callable[[Any, Any], Any]
+    singly: bool = False  # each result comes home at once, and never waits in a chunk
 
 
 class Journal(Protocol):
-    results: dict[str, Array]
+    results: dict[str, Any]
 
-    def note(self, key: str, item: Any, result: Array) -> None: ...
+    def note(self, key: str, item: Any, result: Any) -> None: ...
 
 
 class Workers:
@@ -67,6 +76,10 @@ class Workers:
         self._name = uuid.uuid4().hex
         self._client: Any = None
         self._parcel: Any = None
+        if hasattr(executor, "get_client"):
+            raise TypeError(
+                "executor is a Dask cluster; pass its client: distributed.Client(cluster)"
+            )
         if hasattr(executor, "scheduler_info"):
             # As a task, and not scattered data, the parcel survives the death of a worker.
             self._parcel = executor.submit(bytes, _pack(context), key=f"problem-{self._name}")
@@ -80,32 +93,40 @@ class Workers:
             self._parcel = _pack(context)
 
     def map(
-        self, task: Task, items: Sequence[Any] | Array, together: bool = False
-    ) -> Sequence[Array]:
+        self,
+        task: Task,
+        items: Sequence[Any] | Array,
+        together: bool = False,
+        receive: Callable[[Any, Any], Any] = lambda items, results: results,
+    ) -> Sequence[Any]:
         """The results in order. One that is in the journal is not computed again.
 
-        Without an executor, the task gets the items one by one, or all `together`.
+        Without an executor, the task gets the items one by one, or all `together`. As soon as some
+        results come home, `receive(their items, results)` gives them their final form.
         """
-        if together and self.executor is None and self._journal is None:
-            results = task.function(self.context, items)
+        journal = self._journal if task.name else None
+        if together and len(items) and self.executor is None and journal is None:
+            results = receive(items, task.function(self.context, items))
             self._on_result(len(items))
             return results
-        keys = [hashlib.sha256(task.name.encode() + i.tobytes()).hexdigest()[:32] for i in items]
-        known = self._journal.results if self._journal else {}
+        name = (task.name or "").encode()
+        keys = [hashlib.sha256(name + item.tobytes()).hexdigest()[:32] for item in items]
+        known = journal.results if journal else {}
         missing = {key: item for key, item in zip(keys, items, strict=True) if key not in known}
-        compute = self._spread if self.executor else self._together if together else self._in_turn
-        for key, result in compute(task, missing) if missing else ():
-            known[key] = result
-            if self._journal:
-                self._journal.note(key, missing[key], result)
-            self._on_result(1)
+
+        def done(keys: list[str], results: Any) -> None:
+            for key, result in zip(keys, receive([missing[k] for k in keys], results), strict=True):
+                known[key] = result
+                if journal:
+                    journal.note(key, missing[key], result)
+                self._on_result(1)
+
+        if self.executor:
+            self._spread(task, missing, done)
+        else:
+            for chunk in [[*missing]] if together and missing else [[key] for key in missing]:
+                done(chunk, task.function(self.context, [missing[key] for key in chunk]))
         return [known[key] for key in keys]
-
-    def _together(self, task: Task, items: dict[str, Any]) -> Iterator[tuple[str, Array]]:
-        return zip(items, task.function(self.context, list(items.values())), strict=True)
-
-    def _in_turn(self, task: Task, items: dict[str, Any]) -> Iterator[tuple[str, Array]]:
-        return ((key, task.function(self.context, [item])[0]) for key, item in items.items())
 
     def _slots(self, running: dict[futures.Future[Any], list[str]]) -> int:
         """How many chunks to keep under way. With little backlog, a chunk that is sent again with
@@ -117,19 +138,20 @@ class Workers:
             self._window *= 2
         return self._window
 
-    def _spread(self, task: Task, items: dict[str, Any]) -> Iterator[tuple[str, Array]]:
-        waiting, next_look = deque(items), 0.0
+    def _spread(self, task: Task, items: dict[str, Any], done: Done) -> None:
+        waiting, next_look, batch = deque(items), 0.0, uuid.uuid4().hex
         running: dict[futures.Future[Any], list[str]] = {}
 
         def submit(keys: list[str], parcel: Any) -> None:
-            chunk = [items[key] for key in keys]
+            job = task, [items[key] for key in keys], batch
             if self._parcel is None:
-                future = self.executor.submit(_run_chunk, self.context, task, chunk)
+                future = self.executor.submit(_run_chunk, self.context, *job)
             else:
-                future = self.executor.submit(_run_remotely, self._name, parcel, task, chunk)
+                future = self.executor.submit(_run_remotely, self._name, parcel, *job)
             running[future] = keys
 
-        failure: BaseException | None = None
+        failure: Exception | None = None
+        lost: list[Any] = []
         try:
             while waiting or running:
                 if waiting and time.monotonic() >= next_look:
@@ -142,27 +164,68 @@ class Workers:
                 pause = SECONDS_BETWEEN_LOOKS if waiting else None
                 for future in futures.wait(running, pause, futures.FIRST_COMPLETED).done:
                     keys = running.pop(future)
-                    if future.exception() is not None:
+                    try:
+                        if (outcome := future.result()) is None:
+                            submit(keys, self._parcel)
+                        else:
+                            self._seconds_an_item[task] = outcome[1] / len(keys) + 1e-9
+                            done(keys, outcome[0])
+                    except Exception as error:
                         # Solves that are under way may finish and be saved first.
-                        failure = failure or future.exception()
+                        failure = failure or error
                         waiting.clear()
-                    elif future.result() is None:
-                        submit(keys, self._parcel)
-                    else:
-                        results, seconds = future.result()
-                        self._seconds_an_item[task] = seconds / len(keys) + 1e-9
-                        yield from zip(keys, results, strict=True)
+                        if _is_a_death(error):
+                            lost += [items[key] for key in keys]
         finally:
-            for future in running:
-                future.cancel()
+            self._abandon(batch, running)
         if failure is not None:
-            raise failure
+            raise _naming(lost, failure)
+
+    def _abandon(self, batch: str, running: Iterable[futures.Future[Any]]) -> None:
+        """No executor can stop a task that has begun, so those that run programs look for a mark."""
+        if begun := [future for future in running if not future.cancel() or self._client]:
+            with suppress(OSError):
+                if self._client is None:
+                    _set_mark(batch)
+                else:
+                    self._client.run(_set_mark, batch, on_error="ignore")
+            futures.wait(begun, SECONDS_TO_STOP)
 
     def _chunk_size(self, task: Task, waiting: int, total: int, slots: int) -> int:
-        seconds = self._seconds_an_item.get(task, SECONDS_A_CHUNK)
+        seconds = (
+            SECONDS_A_CHUNK if task.singly else self._seconds_an_item.get(task, SECONDS_A_CHUNK)
+        )
         # Chunks shrink towards the end of a batch so that the workers finish together.
         fair_share = max(waiting / slots, min(0.05 / seconds, total / slots + 1))
         return max(1, int(min(waiting, fair_share, SECONDS_A_CHUNK / seconds)))
+
+
+def _mark(batch: str) -> Path:
+    return Path(tempfile.gettempdir(), f"gibbspde-abandoned-{batch}")
+
+
+def _set_mark(batch: str) -> None:
+    _mark(batch).touch()
+
+
+def stop_if_abandoned() -> None:
+    """For a task that waits on a worker: raises if its run was interrupted."""
+    if _batch.get() and _mark(_batch.get()).exists():
+        raise futures.CancelledError
+
+
+def _is_a_death(error: Exception) -> bool:
+    return isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker"
+
+
+def _naming(lost: list[Any], error: Exception) -> Exception:
+    if points := [item.tolist() for item in lost if hasattr(item, "tolist")]:
+        error.add_note(
+            f"A worker died at one of {len(points)} parameters under way, first {points[:8]}. If "
+            "the simulator crashes, give BlackBoxModel a timeout, or use ProgramModel: each call "
+            "then has a process of its own, and its death means zero density."
+        )
+    return error
 
 
 def _pack(context: Any) -> bytes:
@@ -175,12 +238,16 @@ def _pack(context: Any) -> bytes:
         ) from error
 
 
-def _run_chunk(context: Any, task: Task, items: list[Any]) -> tuple[Sequence[Array], float]:
-    start = time.perf_counter()
-    return task.function(context, items), time.perf_counter() - start
+def _run_chunk(context: Any, task: Task, items: list[Any], batch: str) -> tuple[Any, float]:
+    start, before = time.perf_counter(), _batch.set(batch)
+    try:
+        stop_if_abandoned()
+        return task.function(context, items), time.perf_counter() - start
+    finally:
+        _batch.reset(before)
 
 
-def _run_remotely(name: str, parcel: bytes | None, task: Task, items: list[Any]) -> Any:
+def _run_remotely(name: str, parcel: bytes | None, *job: Any) -> Any:
     """The chunk's results, or None to ask for the parcel."""
     context = _resident.get(name)
     if context is None:
@@ -190,7 +257,7 @@ def _run_remotely(name: str, parcel: bytes | None, task: Task, items: list[Any])
             _resident.pop(stale, None)
         context = _resident[name] = pickle.loads(parcel)
     try:
-        return _run_chunk(context, task, items)
+        return _run_chunk(context, *job)
     except Exception as error:
         try:
             pickle.loads(pickle.dumps(error))
