@@ -36,7 +36,7 @@ chain_file: str = ""  # samples saved by emcee_reference; empty runs the chain h
 
 # %% tags=["remove-input"]
 import gibbspde as gp
-from gibbspde.study import cases, experiment, figures, report
+from gibbspde.study import experiment, figures, report
 
 parameters = report.parameters_of(globals())
 figures.use_style()
@@ -62,18 +62,7 @@ paper.first
 
 # %% tags=["remove-input"]
 chain = experiment.reference_chain(problem, chain_file, seed)
-to_chain = [cases.distance(p.samples, cases.percentiles(chain)) for p in paper.posteriors]
-samples = {
-    "random-walk chain": chain,
-    "paper's method": paper.first.samples,
-    "default": default.first.samples,
-}
-report.show(
-    figures.cdfs(paper.first.names, samples, problem.truth),
-    f"Marginal posteriors. Over {repeats} seeds, the largest gap between the paper's method and "
-    f"the chain is {report.spread(to_chain)}.",
-    paper="2",
-)
+experiment.show_against_chain(problem, paper, default, chain, "Marginal posteriors.", "2")
 
 # %% [markdown]
 # ## Stage by stage
@@ -110,9 +99,4 @@ experiment.compare(paper, default)
 # that is where its saving comes from.
 
 # %% tags=["remove-cell"]
-extras = {
-    "distance": to_chain,
-    "sizes": experiment.data_sizes(problem),
-    "readings": problem.data.size,
-}
-experiment.record(parameters, paper, default, known, **extras)
+experiment.record_with_chain(parameters, problem, paper, default, known, chain)

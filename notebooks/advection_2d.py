@@ -46,7 +46,7 @@ chain_file: str = ""  # samples saved by emcee_reference; empty runs the chain h
 
 # %% tags=["remove-input"]
 import gibbspde as gp
-from gibbspde.study import cases, experiment, fields, figures, report
+from gibbspde.study import experiment, fields, figures, report
 
 parameters = report.parameters_of(globals())
 figures.use_style()
@@ -81,19 +81,9 @@ paper.first
 
 # %% tags=["remove-input"]
 chain = experiment.reference_chain(problem, chain_file, seed)
-to_chain = [cases.distance(p.samples, cases.percentiles(chain)) for p in paper.posteriors]
-samples = {
-    "random-walk chain": chain,
-    "paper's method": paper.first.samples,
-    "default": default.first.samples,
-}
 widest = figures.symbol(paper.first.names[chain.std(axis=0).argmax()])
-report.show(
-    figures.cdfs(paper.first.names, samples, problem.truth),
-    f"Marginal posteriors; {widest} is the least certain. Over {repeats} seeds, the largest gap "
-    f"between the paper's method and the chain is {report.spread(to_chain)}.",
-    paper="10",
-)
+caption = f"Marginal posteriors; {widest} is the least certain."
+experiment.show_against_chain(problem, paper, default, chain, caption, "10")
 
 # %% [markdown]
 # ## Stage by stage
@@ -125,9 +115,4 @@ experiment.compare(paper, default)
 # the weight, and [the paper's rule does not give its 25.8](../weight/weight.ipynb).
 
 # %% tags=["remove-cell"]
-extras = {
-    "distance": to_chain,
-    "sizes": experiment.data_sizes(problem),
-    "readings": problem.data.size,
-}
-experiment.record(parameters, paper, default, known, **extras)
+experiment.record_with_chain(parameters, problem, paper, default, known, chain)

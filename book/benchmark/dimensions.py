@@ -105,9 +105,9 @@ def compare(known: Record) -> Record:
     return results
 
 
-def _membrane_means(data: np.ndarray, seed: int) -> np.ndarray:
+def _sample_membrane(data: np.ndarray, seed: int) -> gp.Posterior:
     problem = gp.examples.aristoff_bangerth(data)
-    return gp.sample(problem, problem.weight, 500, seed, progress=False).samples.mean(axis=0)
+    return gp.sample(problem, problem.weight, 500, seed, progress=False)
 
 
 def membrane() -> Record | None:
@@ -123,10 +123,11 @@ def membrane() -> Record | None:
         - np.loadtxt(folder / f"output.{k}.z.txt")
         for k in (3, 8)
     ]
-    seconds, found = timed(gp.sample, problem, problem.weight, 500, progress=False)
+    seconds, found = timed(_sample_membrane, problem.data, 0)
     means = found.samples.mean(axis=0)
     with ProcessPoolExecutor(2, SPAWN) as pool:  # not timed
-        others = list(pool.map(_membrane_means, [problem.data] * 2, (1, 2)))
+        runs = pool.map(_sample_membrane, [problem.data] * 2, (1, 2))
+        others = [run.samples.mean(axis=0) for run in runs]
     return {
         "other_seeds": np.median(np.abs(others / published - 1), axis=1).tolist(),
         "seconds": seconds,

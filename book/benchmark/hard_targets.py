@@ -11,6 +11,7 @@ import numpy as np
 from ours import SPAWN, Record
 
 import gibbspde as gp
+from gibbspde.smc.moves import log_target
 from gibbspde.study import hard, ordinary
 
 PROCESSOR_SECONDS = 120
@@ -25,10 +26,7 @@ def by_emcee(target: hard.Hard, log_likelihood: LogLikelihood, seed: int) -> Res
     """Differential evolution, with jumps between modes, from the best of 5000 prior draws."""
 
     def log_density(points: np.ndarray) -> np.ndarray:
-        values = target.problem.prior.log_density(points)
-        if (inside := np.isfinite(values)).any():
-            values[inside] += log_likelihood(points[inside])
-        return values
+        return log_target(points, lambda x: -log_likelihood(x), target.problem.prior, 1.0)
 
     draws = target.problem.prior.draw(5000, np.random.default_rng(seed))
     start = draws[np.argsort(-log_density(draws))[:WALKERS]]

@@ -12,6 +12,7 @@ import gibbspde as gp
 from gibbspde.models.reduced import ReducedModel
 from gibbspde.models.system import Coefficients
 from gibbspde.run.sampling import Run
+from gibbspde.smc.moves import log_target
 from gibbspde.study import cases
 
 CASES = ("advection_2d", "layered_10", "inclusion_10")
@@ -78,10 +79,8 @@ def smallest_greedy(case: str) -> list[Record]:
         basis = greedy(problem, training, min(count, 120))[0]
         whole = ReducedModel.empty(problem.model.affine).grown(problem.model.affine, basis)
         for size in range(1, len(basis) + 1):
-            error = (
-                known["weight"]
-                * np.abs(reduced_loss(problem, whole.leading(size))(points) - exact).max()
-            )
+            readings = reduced_readings(problem, whole.leading(size))(points)
+            error = known["weight"] * np.abs(problem.loss(problem.data - readings) - exact).max()
             if error <= ERROR_BOUND:
                 offline, (_, rom) = timed(greedy, problem, training, size)
                 pairs = zip(*astuple(problem.model.affine.coefficients(points)), strict=True)
@@ -95,7 +94,7 @@ def smallest_greedy(case: str) -> list[Record]:
     raise RuntimeError(f"no greedy basis reaches the error bound on {case}")
 
 
-def reduced_loss(
+def reduced_readings(
     problem: gp.Problem, reduced: ReducedModel, batch: int = WALKERS
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Batched solves on the projected matrices, which is much faster than calling pyMOR's model:
@@ -108,7 +107,7 @@ def reduced_loss(
     coefficients = problem.model.affine.coefficients
     trial = coefficients(problem.prior.draw(batch, np.random.default_rng(0)))
     solve = min(by_numpy, reduced.solve, key=lambda f: min(timed(f, trial)[0] for _ in range(20)))
-    return lambda x: problem.loss(problem.data - solve(coefficients(x)) @ reduced.observation)
+    return lambda points: solve(coefficients(points)) @ reduced.observation
 
 
 class Ensemble:
@@ -119,7 +118,7 @@ class Ensemble:
     ) -> None:
         walkers = WALKERS * (4 if move == "KDEMove" else 1)  # a density estimate needs many
         self.problem, self.calls = problem, 0
-        self.loss = reduced_loss(problem, reduced, walkers // 2)
+        self.readings = reduced_readings(problem, reduced, walkers // 2)
         # Walkers drawn blindly from the prior get stuck far out, so they start at its best draws.
         draws = problem.prior.draw(SCREENED, np.random.default_rng(seed))
         self.seconds, densities = timed(self.log_density, draws)
@@ -129,12 +128,12 @@ class Ensemble:
         )
         self.state = emcee.State(start, random_state=np.random.RandomState(seed).get_state())
 
+    def loss(self, points: np.ndarray) -> np.ndarray:
+        self.calls += len(points)
+        return self.problem.loss(self.problem.data - self.readings(points))
+
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        values = self.problem.prior.log_density(points)
-        inside = np.isfinite(values)
-        self.calls += int(inside.sum())
-        values[inside] -= self.problem.weight * self.loss(points[inside])
-        return values
+        return log_target(points, self.loss, self.problem.prior, self.problem.weight)
 
     def advance(self) -> None:
         seconds, self.state = timed(
@@ -180,15 +179,8 @@ def emcee_runs(
 def plain_smc(case: str, reduced: ReducedModel) -> list[Record]:
     """The calls that the sampler makes with no surrogate, counted on a stand-in for the model."""
     problem, known = cases.load(case)
-
-    def readings(xi: np.ndarray) -> np.ndarray:
-        at = problem.model.affine.coefficients(xi[None])[0]
-        return (
-            np.linalg.solve(np.tensordot(at.a, reduced.matrices, 1), at.b @ reduced.loads)
-            @ reduced.observation
-        )
-
-    stand_in = gp.Problem(gp.BlackBoxModel(readings), problem.prior, problem.data, problem.loss)
+    model = gp.BlackBoxModel(reduced_readings(problem, reduced), vectorized=True)
+    stand_in = gp.Problem(model, problem.prior, problem.data, problem.loss)
     posteriors = (gp.sample(stand_in, known["weight"], seed=s, progress=False) for s in range(3))
     return [
         {

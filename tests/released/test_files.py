@@ -21,6 +21,15 @@ def raw(path, group):
         return dataset.load()
 
 
+def assert_holds_all_of(path, loaded, stages, given):
+    assert loaded.names == tuple(given["problem"].prior)
+    for j, name in enumerate(loaded.names):
+        np.testing.assert_array_equal(loaded.samples[:, j], raw(path, "posterior")[name][0])
+        np.testing.assert_array_equal(loaded.prior_samples[:, j], raw(path, "prior")[name][0])
+    np.testing.assert_array_equal([s.particles for s in loaded.stages], stages["particles"])
+    assert loaded.cost.factorizations == stages["factorizations"][-1] > 0
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_posterior_opens_whole(kind):
     path, given = DATA / f"{kind}_posterior_v1.nc", released_runs.arguments(kind)
@@ -28,12 +37,7 @@ def test_a_posterior_opens_whole(kind):
     assert (loaded.weight, loaded.seed, loaded.versions["gibbspde"]) == (16.7, 3, "1.0.0")
     assert loaded.method.surrogate == (None if kind == "black_box" else kind)
     assert np.isnan(loaded.log_evidence_error) and "±" not in loaded.summary()
-    assert loaded.names == tuple(given["problem"].prior)
-    for j, name in enumerate(loaded.names):
-        np.testing.assert_array_equal(loaded.samples[:, j], raw(path, "posterior")[name][0])
-        np.testing.assert_array_equal(loaded.prior_samples[:, j], raw(path, "prior")[name][0])
-    np.testing.assert_array_equal([s.particles for s in loaded.stages], stages["particles"])
-    assert loaded.cost.factorizations == stages["factorizations"][-1] > 0
+    assert_holds_all_of(path, loaded, stages, given)
     assert true_weighted_error(given["problem"], loaded) < 0.1
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from released import runs_1_1
-from released.test_files import raw
+from released.test_files import assert_holds_all_of, raw
 from support import cdf_bound, true_weighted_error
 
 import gibbspde as gp
@@ -28,13 +28,8 @@ def test_a_posterior_opens_whole(kind):
     assert loaded.method == (given["method"] or gp.Method())
     assert loaded.method.surrogate == SURROGATES[kind]
     assert loaded.log_evidence_error > 0 and "±" in loaded.summary()
-    assert loaded.names == tuple(given["problem"].prior)
     assert bool(loaded.warnings) == (kind != "sweep")
-    for j, name in enumerate(loaded.names):
-        np.testing.assert_array_equal(loaded[name], raw(path, "posterior")[name][0])
-        np.testing.assert_array_equal(loaded.prior_samples[:, j], raw(path, "prior")[name][0])
-    np.testing.assert_array_equal([s.particles for s in loaded.stages], stages["particles"])
-    assert loaded.cost.factorizations == stages["factorizations"][-1] > 0
+    assert_holds_all_of(path, loaded, stages, given)
     assert true_weighted_error(given["problem"], loaded) < 0.5
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import gibbspde as gp
 from gibbspde.examples import Example
-from gibbspde.study import cases, report
+from gibbspde.study import cases, figures, report
 from gibbspde.study.hard import MOST_DISTANCE, MOST_EVIDENCE_ERROR
 from gibbspde.tools.arguments import whole_number
 from gibbspde.tools.arrays import Array
@@ -184,3 +184,37 @@ def reference_chain(problem: Example, chain_file: str, seed: int) -> Array:
     return gp.reference.random_walk(
         problem, problem.weight, pilot_steps(problem, seed), seed
     ).samples
+
+
+def _distances(runs: Runs, chain: Array) -> list[float]:
+    return [cases.distance(p.samples, cases.percentiles(chain)) for p in runs.posteriors]
+
+
+def show_against_chain(
+    problem: Example, paper: Runs, default: Runs, chain: Array, caption: str, figure_in_paper: str
+) -> None:
+    """The marginal CDFs of both methods over those of the reference chain."""
+    samples = {
+        "random-walk chain": chain,
+        "paper's method": paper.first.samples,
+        "default": default.first.samples,
+    }
+    report.show(
+        figures.cdfs(paper.first.names, samples, problem.truth),
+        f"{caption} Over {len(paper.posteriors)} seeds, the largest gap between the paper's method "
+        f"and the chain is {report.spread(_distances(paper, chain))}.",
+        paper=figure_in_paper,
+    )
+
+
+def record_with_chain(
+    parameters: dict[str, Any],
+    problem: Example,
+    paper: Runs,
+    default: Runs,
+    known: dict[str, Any],
+    chain: Array,
+) -> None:
+    """As `record`, with what the verdict on the advection problems needs."""
+    extras = {"distance": _distances(paper, chain), "sizes": data_sizes(problem)}
+    record(parameters, paper, default, known, **extras, readings=problem.data.size)
