@@ -1,5 +1,7 @@
 """Problems with known answers, and thresholds that follow from sampling error."""
 
+from contextlib import contextmanager
+
 import numpy as np
 from scipy import sparse, stats
 
@@ -65,6 +67,22 @@ def springs(parts, links):
         stretch.T @ sparse.diags_array(1.0 * (np.arange(size) // links == q)) @ stretch
         for q in range(parts)
     ]
+
+
+@contextmanager
+def dask_client(**options):
+    """Without an address, the scheduler would listen on port 8787 even with no dashboard."""
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**local, **options, scheduler_kwargs={"dashboard": False}) as cluster:
+        cluster.sync(_stop_serving_pages, cluster.scheduler)
+        with Client(cluster) as client:
+            yield client
+
+
+async def _stop_serving_pages(scheduler):
+    scheduler.http_server.stop()
 
 
 def true_weighted_error(problem, posterior, count=30):

@@ -1,8 +1,13 @@
+import ctypes
 import os
+import shutil
+import signal
 import socket
 import subprocess
 import sys
 import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -76,6 +81,94 @@ def test_an_error_under_a_timeout_comes_home():
         assert np.isnan(gp.BlackBoxModel(lambda x: os._exit(1), timeout=60).predict([1.0]))
 
 
+def test_a_process_that_dies_means_zero_density_and_the_warning_survives_a_checkpoint(tmp_path):
+    def readings(x):
+        return x if x[0] < 1.5 else os.kill(os.getpid(), signal.SIGKILL)
+
+    problem = gp.Problem(gp.BlackBoxModel(readings, timeout=60), {"x": stats.uniform(0, 2)}, [0.3])
+    for _ in range(2):
+        with pytest.warns(gp.TrustWarning, match=r"at the parameter \[1\.[5-9].*signal 9"):
+            method = gp.Method.emulator(snapshot_batch=8)
+            posterior = gp.sample(problem, 200, 300, method=method, checkpoint=tmp_path / "run.nc")
+        assert_matches(posterior, [stats.norm(0.3, 0.05)])
+
+
+@pytest.mark.filterwarnings("ignore:at the parameter")
+def test_a_simulator_behind_a_pipe_never_answers_for_another_point():
+    def start():
+        script = 'while read x; do test "$x" = 2 && sleep 2; echo "${x}0"; done'
+        return subprocess.Popen(["sh", "-c", script], stdin=-1, stdout=-1, bufsize=0)
+
+    def ask(x):
+        simulator.stdin.write(b"%d\n" % x[0])
+        return float(simulator.stdout.readline())
+
+    model = gp.BlackBoxModel(ask, failures=ValueError, timeout=1)
+    with start() as simulator:
+        assert model.predict([1]) == 10 and np.isnan(model.predict([2]))
+        for other in model, gp.BlackBoxModel(ask, timeout=60):
+            with pytest.raises(RuntimeError, match="earlier call.*ProgramModel"):
+                other.predict([3])
+        assert gp.BlackBoxModel(abs, timeout=60).predict([3]) == 3
+    with start() as simulator:
+        assert model.predict([4]) == 40
+
+
+def test_gnu_openmp_that_was_used_before_works_in_a_fork(tmp_path):
+    source = b"""int team(void) {
+        int count = 0;
+        #pragma omp parallel num_threads(3) reduction(+:count)
+        count++;
+        return count;
+    }"""
+    words = ["gcc", "-fopenmp", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / "team.so"]
+    if not shutil.which("gcc") or subprocess.run(words, input=source).returncode:
+        pytest.skip("needs GCC with OpenMP")
+    team = ctypes.CDLL(tmp_path / "team.so").team
+    assert team() == gp.BlackBoxModel(lambda x: team(), timeout=20).predict([0]) == team() == 3
+
+
+def test_a_fork_that_always_hangs_is_reported_early():
+    model = gp.BlackBoxModel(lambda x: time.sleep(60), timeout=0.01)
+    with pytest.warns(UserWarning, match="first 10 points.*ProgramModel"):
+        assert np.isinf(model.readings(np.ones((10, 1)))).all()
+
+
+def test_timeouts_under_threads_leave_the_warning_filters_alone():
+    model, filters = gp.BlackBoxModel(abs, timeout=60), list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        assert np.hstack(list(pool.map(model.predict, range(16)))).tolist() == list(range(16))
+    assert warnings.filters == filters
+
+
+@pytest.mark.parametrize("method", [None, gp.Method.emulator()])
+def test_a_solver_that_stops_early_is_told_to_pad(method, tmp_path):
+    def run(function):
+        model = gp.BlackBoxModel(function, store=tmp_path / "calls.sqlite")
+        return gp.sample(gp.Problem(model, PRIOR, [1.0, 1.0, 1.0]), 1, 20, method=method)
+
+    with pytest.raises(ValueError, match=r"at the parameter \[-\d.*pad .* with NaN"):
+        run(lambda x: np.repeat(x, 2 if x[0] < 0 else 3))
+    with pytest.warns(gp.TrustWarning) as caught:
+        padded = run(lambda x: [x[0], x[0], np.nan if x[0] < 0 else x[0]])
+    assert "failed" in str(caught[0].message) and np.median(padded.samples) > 0
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_outputs_of_unequal_length_are_named(vectorized):
+    with pytest.raises(ValueError, match=r"parameter \[2.0\].*unequal length.*concatenate"):
+        gp.BlackBoxModel(lambda x: (np.ones(3), np.ones(2)), vectorized).predict([2.0])
+
+
+def test_a_subclass_keeps_its_own_readings():
+    class Doubled(gp.BlackBoxModel):
+        def readings(self, points):
+            return 2 * super().readings(points)
+
+    posterior = gp.sample(gp.Problem(Doubled(np.asarray, True), PRIOR, [1.0]), 5)
+    assert_matches(posterior, *gaussian_answer([[2]], [1], 5))
+
+
 @pytest.mark.parametrize("method", [None, gp.Method.emulator()])
 @pytest.mark.parametrize("shape", [(2, 3), (3, 1, 2)])
 def test_readings_may_have_the_shape_of_the_data(shape, method):
@@ -97,8 +190,16 @@ def test_readings_of_another_shape_are_refused():
 
 
 SERVER = """
-import functools, os, sys, umbridge
+import functools, os, sys, time, umbridge
+import numpy as np
+import gibbspde as gp
 from aiohttp import web
+
+def simulate(xi):
+    time.sleep(600 * (xi[0] == 50))
+    return [xi[0], 2 * xi[0]]
+
+guarded = gp.BlackBoxModel(simulate, timeout=2)
 
 class Doubler(umbridge.Model):
     calls = 0
@@ -109,7 +210,11 @@ class Doubler(umbridge.Model):
         self.calls += 1
         if self.calls == int(sys.argv[2]):
             os._exit(1)
-        return [[parameters[0][0], 2 * parameters[0][0]]]
+        odd = {10: np.nan, 20: None, 30: -np.inf}
+        if parameters[0][0] in odd:
+            return [[1.0, odd[parameters[0][0]]]]
+        assert parameters[0][0] != 40
+        return [np.resize(guarded.predict(parameters[0]), 2).tolist()]
 
 web.run_app = functools.partial(web.run_app, host="127.0.0.1", print=None)
 umbridge.serve_models([Doubler("forward")], int(sys.argv[1]))
@@ -125,7 +230,8 @@ def serve(monkeypatch):
         port, servers = probe.getsockname()[1], []
 
     def start(dies_at):
-        servers.append(subprocess.Popen([sys.executable, "-c", SERVER, str(port), str(dies_at)]))
+        words = [sys.executable, "-c", SERVER, str(port), str(dies_at)]
+        servers.append(subprocess.Popen(words, cwd=Path(__file__).parent))
         for _ in range(600):
             with suppress(requests.ConnectionError):
                 return umbridge.supported_models(url := f"http://127.0.0.1:{port}") and url
@@ -138,15 +244,27 @@ def serve(monkeypatch):
         server.wait()
 
 
-def test_the_manuals_um_bridge_model_outlives_its_server(serve, tmp_path):
+def manuals_model(url):
     page = (Path(__file__).parents[2] / "book" / "long-runs.md").read_text("utf-8")
-    (snippet,) = [part.split("```")[0] for part in page.split("```python") if "HTTPModel" in part]
+    (snippet,) = [part.split("```")[0] for part in page.split("```python") if "/Evaluate" in part]
+    exec(snippet, names := {"gp": gp, "np": np, "url": url})
+    return names["model"]
 
-    def run(url):
-        exec(snippet, names := {"gp": gp, "url": url})
-        problem = gp.Problem(names["model"], PRIOR, [1.0, 1.5])
-        return gp.sample(problem, 5, method=gp.Method.emulator(), checkpoint=tmp_path / "run.nc")
 
+def test_the_manuals_um_bridge_model_outlives_its_server_and_its_odd_answers(
+    serve, tmp_path, monkeypatch
+):
+    def run(model):
+        return gp.sample(gp.Problem(model, PRIOR, [1.0, 1.5]), 5, method=gp.Method.emulator())
+
+    monkeypatch.chdir(tmp_path)
     with pytest.raises(requests.ConnectionError):
-        run(serve(dies_at=4))
-    assert_matches(run(serve(dies_at=0)), *gaussian_answer([[1], [2]], [1, 1.5], 5))
+        run(model := manuals_model(serve(dies_at=4)))
+    assert len(model.calls.points) == 3
+    model = manuals_model(serve(dies_at=0))
+    assert_matches(run(model), *gaussian_answer([[1], [2]], [1, 1.5], 5))
+    for odd in 10, 20, 30:
+        np.testing.assert_array_equal(model.predict([odd]), [1, np.nan])
+    with pytest.raises(requests.HTTPError):
+        model.predict([40])
+    assert np.isnan(model.predict([50])).all() and model.predict([3]).tolist() == [3, 6]

@@ -52,6 +52,16 @@ def test_a_class_of_ones_own_can_offer_affine_terms():
     assert posterior.method.surrogate == "pooled" and not model.batches
 
 
+def test_infinite_readings_of_a_class_with_a_timeout_count_as_ended_calls():
+    model = Linear(DESIGN)
+    model.readings = lambda points: np.where(points[:, :1] > 2, np.inf, points @ DESIGN.T)
+    for model.timeout, message in (None, "loss failed"), (60, "ended by its timeout"):
+        with pytest.warns(gp.TrustWarning, match=message):
+            posterior = gp.sample(problem(model), 20)
+        assert len(posterior.warnings) == 1
+        assert_matches(posterior, *gaussian_answer(DESIGN, DATA, 20))
+
+
 def test_readings_of_the_wrong_shape_are_refused():
     model = Linear(DESIGN)
     model.readings = lambda points: DESIGN @ points.T

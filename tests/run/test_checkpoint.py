@@ -7,7 +7,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 from scipy import stats
-from support import direct
+from support import direct, true_weighted_error
 
 import gibbspde as gp
 from gibbspde.models.linalg import MatrixSum
@@ -143,6 +143,39 @@ def test_a_black_box_is_known_by_its_answers(tmp_path):
     with pytest.raises(ValueError, match="differs in: model"):
         run(lambda xi: np.where(xi > 0, 3, 2) * xi)
     np.testing.assert_array_equal(run(lambda xi: xi + xi).samples, first.samples)
+
+
+def test_a_refusal_points_a_black_box_to_the_store(tmp_path):
+    problem = direct([stats.norm()], [1])
+    gp.sample(problem, 1, 50, checkpoint=tmp_path / "run.nc")
+    with pytest.raises(ValueError, match="differs in: weight.*store="):
+        gp.sample(problem, 2, 50, checkpoint=tmp_path / "run.nc")
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_a_larger_budget_continues_a_checkpoint(tmp_path, finished):
+    calls, times = [], np.linspace(0, 2, 8)
+
+    def readings(xi):
+        if not finished and len(calls) == 6 and stops:
+            raise stops.pop()
+        calls.append(tuple(xi))
+        return xi[0] * np.exp(-xi[1] * times)
+
+    def run(most, path=tmp_path / "run.nc"):
+        return gp.sample(problem, 500, 400, method=gp.Method.emulator(most), checkpoint=path)
+
+    stops = [KeyboardInterrupt]
+    problem = direct([stats.uniform(0, 9)] * 2, 3 * np.exp(-times), readings=readings)
+    with pytest.warns(gp.TrustWarning) if finished else pytest.raises(KeyboardInterrupt):
+        assert "Raise max_calls" in "".join(run(12).warnings)
+    paid = set(calls)
+    posterior = run(200)
+    assert posterior.cost.factorizations == len(calls)
+    assert not posterior.warnings and true_weighted_error(problem, posterior, 10) < 0.5
+    assert paid <= set(map(tuple, posterior.stages[-1].atoms))
+    with pytest.raises(ValueError, match="differs in: max_atoms"):
+        run(100)
 
 
 def test_a_saved_result_is_not_taken_for_a_checkpoint(tmp_path):

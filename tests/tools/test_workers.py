@@ -3,13 +3,14 @@ import os
 import signal
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import asdict
 
 import numpy as np
+import psutil
 import pytest
-from distributed import Client, LocalCluster
 from scipy import stats
+from support import dask_client
 
 import gibbspde as gp
 
@@ -32,8 +33,7 @@ def threads():
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as connected:
+    with dask_client(n_workers=2, threads_per_worker=1) as connected:
         yield connected
 
 
@@ -98,6 +98,22 @@ def test_errors_come_home_with_their_cause(kind, request):
         gp.sample(black_box(lambda x: 1 // 0), 1, 50, executor=executor)
 
 
+def test_a_cluster_is_not_taken_for_its_client(client):
+    with pytest.raises(TypeError, match=r"Client\(cluster\)"):
+        gp.sample(black_box(abs), 1, executor=client.cluster)
+    assert all(port.laddr.port != 8787 for port in psutil.Process().net_connections("tcp"))
+
+
+def test_a_pool_that_a_simulator_breaks_names_the_parameters():
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with pool, pytest.raises(BrokenExecutor) as caught:
+        gp.sample(black_box(lambda x: os._exit(1)), 1, 50, executor=pool)
+    first = gp.sample(black_box(abs), 0, 50).prior_samples[0]
+    assert (
+        f"{first.tolist()}" in caught.value.__notes__[0] and "timeout" in caught.value.__notes__[0]
+    )
+
+
 def test_solves_under_way_are_saved_when_another_fails(tmp_path):
     calls, together, failed = [], threading.Barrier(3, timeout=30), threading.Event()
 
@@ -156,7 +172,6 @@ def test_workers_that_join_an_empty_cluster_are_filled(tmp_path):
             time.sleep(0.1)
         raise TimeoutError
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 6}
-    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as late:
-        threading.Timer(1, cluster.scale, [1]).start()
+    with dask_client(n_workers=0, threads_per_worker=6) as late:
+        threading.Timer(1, late.cluster.scale, [1]).start()
         assert gp.sample(black_box(readings), 0, 40, executor=late).cost.factorizations >= 40

@@ -1,0 +1,157 @@
+import multiprocessing
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
+
+import numpy as np
+import psutil
+import pytest
+from scipy import stats
+from support import assert_matches, dask_client
+
+import gibbspde as gp
+
+EMULATOR = gp.Method.emulator()
+# Each sleeper leaves its process number in the folder $1. Two leave the group, and one its parent too.
+SLEEPER = """sh -c 'touch "$0/$$"; exec sleep 600' "$1" """
+HANGS = f"(setsid {SLEEPER} &); timeout 600 {SLEEPER} & {SLEEPER}"
+needs_gnu = pytest.mark.skipif(not shutil.which("setsid"), reason="needs setsid and GNU timeout")
+
+
+@pytest.fixture(autouse=True)
+def temporary(tmp_path, monkeypatch):
+    (folder := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(folder))
+    monkeypatch.setenv("TMPDIR", str(folder))
+    return folder
+
+
+def program(*command, **options):
+    return gp.ProgramModel(
+        list(command),
+        write=lambda folder, xi: np.savetxt(folder / "in", xi),
+        read=lambda folder: np.loadtxt(folder / "out"),
+        **options,
+    )
+
+
+def problem(model):
+    return gp.Problem(model, {"x": stats.uniform(0, 2)}, [0.3])
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 60
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return condition()
+
+
+def running(folder):
+    pids = [int(path.name) for path in folder.iterdir() if path.name.isdigit()]
+    found = (process for process in psutil.process_iter(["status"]) if process.pid in pids)
+    return [process for process in found if process.info["status"] != psutil.STATUS_ZOMBIE]
+
+
+@pytest.mark.parametrize("kind", ["alone", "threads", "processes", "dask"])
+def test_failures_mean_zero_density_and_the_first_folders_are_kept(kind, temporary, monkeypatch):
+    executors = {
+        "alone": nullcontext,
+        "threads": lambda: ThreadPoolExecutor(3),
+        "processes": lambda: ProcessPoolExecutor(2, multiprocessing.get_context("spawn")),
+        "dask": lambda: dask_client(n_workers=1, processes=False, threads_per_worker=2),
+    }
+    script = "grep -q e-0 in && exec cp in out; echo diverged >&2; exit 3"  # fails from 1 on
+    model = program("sh", "-c", script, store=temporary.parent / "calls.sqlite")
+    monkeypatch.delattr(os, "fork")
+    with executors[kind]() as executor, pytest.warns(gp.TrustWarning, match="status 3") as caught:
+        method = gp.Method.emulator(snapshot_batch=12)
+        posterior = gp.sample(problem(model), 200, 300, method=method, executor=executor)
+    assert_matches(posterior, [stats.norm(0.3, 0.05)])
+    (kept,) = temporary.glob("gibbspde-*")
+    assert str(kept) in str(caught[0].message)
+    assert [log.read_text() for log in kept.glob("*/gibbspde.log")] == 3 * ["diverged\n"]
+    points, _, outcomes = model.calls
+    np.testing.assert_array_equal(outcomes, np.where(points[:, 0] < 1, "ok", "failed"))
+
+
+def test_words_reach_the_program_as_they_are(tmp_path, monkeypatch):
+    (solver := tmp_path / "my solver").write_text('#!/bin/sh\nprintf %s "$1" | wc -c > out')
+    solver.chmod(0o700)
+    monkeypatch.chdir(tmp_path)
+    assert program("./my solver", "$HOME; *").predict([1.0]) == 8
+    with pytest.raises(TypeError, match="list of words"):
+        gp.ProgramModel("ccx job", print, print)
+
+
+@pytest.mark.parametrize("method", [None, EMULATOR])
+def test_a_solver_that_never_works_stops_the_run_and_poisons_nothing(method, tmp_path):
+    script, log = 'echo >> "$0/log"; test -e "$0/licence" && exec cp in out', tmp_path / "log"
+    words = "sh", "-c", f"{script}; echo no licence; kill -SEGV $$", tmp_path
+
+    def run():
+        model = program(*words, store=tmp_path / "calls.sqlite")
+        return gp.sample(problem(model), 0.01, 20, method=method, checkpoint=tmp_path / "run.nc")
+
+    with pytest.raises(RuntimeError, match=r"(?s)first 10 points.*signal 11.*ends:\nno licence"):
+        run()
+    assert len(log.read_text()) == 10
+    (tmp_path / "licence").touch()
+    assert not run().warnings
+
+
+def test_a_missing_program_or_output_stops_at_once():
+    with pytest.raises(FileNotFoundError, match="cannot start no-such-solver"):
+        gp.sample(problem(program("no-such-solver")), 1)
+    with pytest.raises(FileNotFoundError) as caught:
+        gp.sample(problem(program("echo", "*ERROR in the input")), 1)
+    assert re.search(r"(?s)kept in .*\*ERROR in the input", "".join(caught.value.__notes__))
+
+
+@needs_gnu
+@pytest.mark.parametrize("kind", ["program", "setsid", "function"])
+def test_a_timeout_leaves_nothing_running(kind, tmp_path):
+    words = ["setsid"] * (kind == "setsid") + ["sh", "-c", HANGS, "sh", tmp_path]
+    model = program(*words, timeout=1)
+    if kind == "function":
+        model = gp.BlackBoxModel(lambda x: subprocess.run(words), timeout=1)
+    children = psutil.Process().children()
+    with pytest.warns(UserWarning, match="took over 1 s"):
+        assert np.isnan(model.predict([1.0]))
+    assert list(tmp_path.glob("[0-9]*")) and not running(tmp_path)
+    assert set(psutil.Process().children()) <= set(children)
+
+
+SCRIPT = """
+import signal, sys
+from concurrent import futures
+from scipy import stats
+import gibbspde as gp
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+model = gp.ProgramModel(sys.argv[2:], lambda folder, xi: None, print)
+with getattr(futures, sys.argv[1])(1) as pool:
+    gp.sample(gp.Problem(model, {"x": stats.norm()}, [1.0]), 1, executor=pool)
+"""
+
+
+@needs_gnu
+@pytest.mark.parametrize(
+    ("pool", "sent"),
+    [("ProcessPoolExecutor", signal.SIGINT), ("ThreadPoolExecutor", signal.SIGKILL)],
+)
+def test_an_interrupted_or_killed_run_leaves_nothing_running(pool, sent, tmp_path):
+    words = [sys.executable, "-c", SCRIPT, pool, "sh", "-c", HANGS, "sh", tmp_path]
+    with subprocess.Popen(words, stderr=subprocess.DEVNULL) as python:
+        try:
+            assert eventually(lambda: len(running(tmp_path)) == 3)
+            python.send_signal(sent)
+            assert python.wait(60) == -sent
+        finally:
+            python.kill()
+    assert eventually(lambda: not running(tmp_path)) and len(list(tmp_path.glob("[0-9]*"))) == 3
