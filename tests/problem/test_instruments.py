@@ -1,6 +1,7 @@
 """Files as loggers write them. The numbers are invented."""
 
 import datetime
+import re
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,14 @@ def saved(tmp_path):
         ("labview.lvm", "X_Value", "T1", [0, 0.5, 1], [20.5, 21.5, 22.4]),
         ("borehole.las", 0, 1, [10, 20, 30], [8.1, 8.5, 8.9]),
         ("tecplot.dat", "x", "T", [0.1, 0.2, 0.3], [300.5, 301.5, 303.5]),
+        ("compact_dates.csv", None, None, [0, 86400, 172800], [4, 0, 7]),
+        ("potentiostat.txt", 0, 1, [1000, 500, 250], [65, 66, 68]),
+        ("scope.csv", 0, 1, [0, 1, 2], [1.5, 2.5, 2]),
+        ("marker.txt", 0, 2, [0, 0.5, 1], [10.5, 10.25, 9.75]),
+        ("short_units.txt", 1, 3, [0, 1, 2], [4.75, 4.5, 4.25]),
+        ("short_units.txt", "t", "Value", [0, 1, 2], [4.75, 4.5, 4.25]),
+        ("clock_gaps.csv", "day", "flow", [0, 86400, 172800], [12.5, 14, 13]),
+        ("vector_probe.txt", 0, 1, [0.1, 0.2, 0.3], [1.5, 1.75, 2]),
     ],
 )
 def test_the_table_is_found_below_any_preamble(name, coordinates, value, places, readings):
@@ -51,12 +60,84 @@ def test_a_hobo_file(saved):
     assert found == ([0, 600, 4200], [4.25, 4.31, 4.5])
 
 
+def follow_the_advice(path, cause, **options):
+    """The readings of the call that the refusal shows, which must also show the file's lines."""
+    with pytest.raises(ValueError, match=cause) as refusal:
+        gp.read_measurements(path, **options)
+    message, lines = str(refusal.value), path.read_text("utf-8").split("\n")
+    shown = re.findall(r"\n +(\d+) \| (.*)", message)
+    assert shown and all(lines[int(row) - 1] == line for row, line in shown)
+    call = re.search(r"read_measurements\(path.*", message)[0]
+    return eval(call, {"read_measurements": gp.read_measurements, "path": path}).values.tolist()
+
+
 @pytest.mark.parametrize(
-    ("name", "column"), [("wide.csv", "T2"), ("error_column.csv", "Temp_error")]
+    ("name", "options", "column", "first"),
+    [
+        ("wide.csv", {}, "T2", [300.1, 295.2, 293.1]),
+        ("error_column.csv", {}, "Temp_error", [300.1, 305.3, 309.8]),
+        ("balance.csv", {}, "Segment", [30, 100, 35.5]),
+        ("balance.csv", {"coordinates": "Time"}, "Segment", [30, 100, 35.5]),
+        ("impedance.csv", {}, "Phase", [30, -4, 30.3]),
+        ("clock_gaps.csv", {}, "clock", [12.5, 14, 13]),
+        ("marker.txt", {}, "2", [25, 10.5, 30]),
+        ("vector_probe.txt", {}, "3", [1.5, 0.25, 0]),
+    ],
 )
-def test_ambiguous_columns_are_listed_with_the_call_to_make(name, column):
-    with pytest.raises(ValueError, match=f"columns are .*{column}.*coordinates='Time', value="):
-        gp.read_measurements(FILES / name)
+def test_ambiguous_columns_are_listed_with_the_call_to_make(name, options, column, first):
+    assert follow_the_advice(FILES / name, f"columns are .*{column}", **options)[:3] == first
+
+
+@pytest.mark.parametrize(
+    ("text", "cause", "readings"),
+    [
+        ("x,T\n1,2.5\n2,3.5\nMean,3\n", "row 4", [2.5, 3.5]),
+        ("2\n1 2.5\n2 3.5\n", "row 1: 1 cell", [2.5, 3.5]),
+        ("x,T\n1,2.5\nx,T\n1,4.5\n2,5.5\n3,6.5\n", "row 3", [4.5, 5.5, 6.5]),
+        ("a,b\n1,2\n3,4\nx,y,T\n1,1,2.5\n2,1,3.5\n3,1,4.5\n", "another table", [2.5, 3.5, 4.5]),
+        ("day,clock,T\n2024-03-01,,1.5\n2024-03-01,06:00,2.5\n", "day", [2.5]),
+        ("x:T\n1.5:2.5\n", "no row holds", [2.5]),
+        ("x;T\n1;1,234\n", "decimals or thousands", [1.234]),
+        ("t,T\n01/02/2024,1.5\n02/02/2024,ERR\n03/02/2024,---\n", "missing=", [1.5]),
+        ("Freq,Z,Phase\n10,45.5,-2.5\n", "may hold readings", [45.5, -2.5]),
+        ("# Temp Mass Flow\n30.5 99.5 1.5\n", "may hold readings", [99.5, 1.5]),
+        ("T,time\n2.5,2024-03-01\n", "would be the value", [2.5]),
+    ],
+)
+def test_a_refusal_shows_its_lines_and_a_call_that_works(saved, text, cause, readings):
+    assert follow_the_advice(saved(text), cause) == readings
+
+
+def test_a_number_in_brackets_is_never_taken_for_a_gap():
+    with pytest.raises(ValueError, match=r"row 3: '\(0.5\)'") as refusal:
+        gp.read_measurements(FILES / "brackets.csv")
+    assert "missing" not in str(refusal.value)
+
+
+def test_rows_and_delimiter_say_where_the_numbers_stand(saved):
+    path = saved("1,2\n3,4\nx~T\n0.5~7\n1.5~8\n2.5~9\n5,6\n")
+    assert table(path, rows=slice(3, 6), delimiter="~") == ([0.5, 1.5, 2.5], [7, 8, 9])
+    assert table(path, rows=slice(-3, -1), delimiter="~", value="T") == ([1.5, 2.5], [8, 9])
+    assert table(path, rows=slice(2)) == ([1, 3], [2, 4])
+
+
+def test_a_header_that_does_not_fit_names_nothing_and_a_footer_of_words_ends_the_table(saved):
+    path = saved("Elapsed time   Water level\n0.5   7\n1.5   8\nEnd of data\n")
+    assert table(path) == ([0.5, 1.5], [7, 8])
+    with pytest.raises(ValueError, match="no header fits"):
+        table(path, value="time")
+
+
+@pytest.mark.parametrize(
+    "start", [datetime.datetime(2024, 3, 1, 10), datetime.datetime(1899, 12, 30)]
+)
+def test_a_workbooks_times_keep_their_microseconds(tmp_path, start):
+    book = openpyxl.Workbook()
+    for n in range(8):
+        stamp = start + datetime.timedelta(microseconds=200 * n)
+        book.active.append([stamp if start.year > 1900 else stamp.time(), 1.5])
+    book.save(tmp_path / "log.xlsx")
+    assert table(tmp_path / "log.xlsx")[0] == pytest.approx(np.arange(8) / 5000, abs=1e-9)
 
 
 def test_several_channels_go_row_by_row_and_a_gap_drops_only_itself(saved):
@@ -82,6 +163,7 @@ def test_fill_values_are_named_with_the_option_that_drops_them():
     [
         ("2020-03-29T01:30:00+01:00", "2020-03-30T02:40:00+02:00", {}),
         ("2020-02-28T23:55:00Z", "2020-03-01T00:05:00Z", {}),
+        ("202003131000", "202003141010", {}),
         ("13.03.2020 10:00", "14.03.2020 10:10", {}),
         ("01/03/2020 10:00", "02/03/2020 10:10", {"dayfirst": True}),
         ("03/01/2020 10:00", "03/02/2020 10:10", {"dayfirst": False}),

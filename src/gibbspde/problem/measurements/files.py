@@ -9,9 +9,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import openpyxl
+from openpyxl.styles.numbers import is_timedelta_format
 
-MAX_BYTES = 200_000_000
+from gibbspde.problem.measurements.refusals import Refusal
+from gibbspde.tools.arrays import Array
+
+MAX_BYTES, _MAX_LINE = 200_000_000, 10**6
 _TOO_LARGE = f"exceeds the limit of {MAX_BYTES // 10**6} MB"
 _UNCOMPUTED = "=formula never computed (open and save the workbook in a spreadsheet program)"
 # A line with an odd number of quotes, and the lines that it takes to close its cells.
@@ -23,23 +28,27 @@ _BROKEN_ROW = re.compile(
 
 def load(
     path: Path, encoding: str | None, sheet: str | None, decimal: str | None
-) -> tuple[str, str | None]:
-    """The text, with a line break before and after every row, and a workbook's separator."""
+) -> tuple[Array, str | None]:
+    """The lines, counted from 1, and a workbook's separator."""
     with path.open("rb") as file:
         # A pipe has no size, so the read is bounded too.
         if path.stat().st_size > MAX_BYTES or len(content := file.read(MAX_BYTES + 1)) > MAX_BYTES:
-            raise ValueError(f"the file {_TOO_LARGE}")
+            raise Refusal(0, f"the file {_TOO_LARGE}")
     if content.startswith(b"PK\x03\x04"):
         text, separator = _workbook_text(content, sheet, decimal or "."), "|"
     elif sheet is not None:
-        raise ValueError("sheet= was given, but this is not an .xlsx workbook")
+        raise Refusal(0, "sheet= was given, but this is not an .xlsx workbook", {"sheet": None})
     else:
         text, separator = _decode(content, encoding), None
     del content
     for old, new in ("\r\n", "\n"), ("\r", "\n"), ("\u2212", "-"), ("\u2013", "-"):
         text = text.replace(old, new)
-    text = f"\n{text}\n"
-    return _BROKEN_ROW.sub(_on_one_line, text) if '"' in text else text, separator
+    text = f"\n{text.rstrip(chr(10))}\n"
+    text = _BROKEN_ROW.sub(_on_one_line, text) if '"' in text else text
+    lines = np.fromiter((m[1] for m in re.finditer("(.*)\n", text)), np.dtypes.StringDType())
+    for row in np.flatnonzero(np.strings.str_len(lines) > _MAX_LINE)[:1]:
+        raise Refusal(row, f"a line of over {_MAX_LINE} characters is no table row")
+    return lines, separator
 
 
 def _on_one_line(match: re.Match[str]) -> str:
@@ -61,7 +70,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
         # Digits are the same in every code page, so a wrong guess can only garble names.
         text = content.decode(encoding or "cp1252", errors="replace")
     if "\0" in text or content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("this is neither text nor .xlsx; save it as one, or pass encoding=")
+        raise Refusal(0, "this is neither text nor .xlsx; save it as one, or pass encoding=")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
@@ -69,6 +78,7 @@ def _workbook_text(content: bytes, sheet: str | None, mark: str) -> str:
     # pandas' own engine, called directly: read_excel turns errors and formulas into empty cells.
     def sheets(results: bool) -> dict[str, Any]:
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results)
+        book._date_formats = set()  # noqa: SLF001 (or it rounds times to milliseconds)
         for page in book.worksheets:
             page.reset_dimensions()  # some programs state them wrongly
         return {page.title: page for page in book.worksheets}
@@ -76,7 +86,7 @@ def _workbook_text(content: bytes, sheet: str | None, mark: str) -> str:
     def rows(title: str) -> Iterator[list[str]]:
         formulas = sheets(False)[title].rows if has_formulas else None
         for row in pages[title].rows:
-            cells = [_cell_text(cell.value, mark) for cell in row]
+            cells = [_cell_text(cell, mark) for cell in row]
             for column, source in enumerate(next(formulas) if formulas else ()):
                 # Programs that cannot compute a formula store nothing, or 0, as its result.
                 cell = row[column]
@@ -95,28 +105,34 @@ def _workbook_text(content: bytes, sheet: str | None, mark: str) -> str:
         pages = sheets(True)
         filled = [title for title in pages if any(any(cells[1:]) for cells in rows(title))]
         chosen = filled[0] if sheet is None and len(filled) == 1 else sheet
-        text, lengths, width = io.StringIO(), [], 1
-        writer = csv.writer(text, delimiter="|", lineterminator="\n")
-        for cells in rows(chosen) if chosen in filled else ():
-            writer.writerow(cells or [""])
-            lengths.append(len(cells) or 1)
-            width = max(width, len(cells))
-            if width * len(lengths) > MAX_BYTES:
-                raise ValueError(f"its used range {_TOO_LARGE}")
+        table = list(rows(chosen)) if chosen in filled else []
+        if len(table) * (width := max(map(len, table), default=0)) > MAX_BYTES:
+            raise ValueError(f"its used range {_TOO_LARGE}")
     except Exception as error:  # a damaged workbook fails in many ways
-        raise ValueError(f"cannot be read as an .xlsx workbook: {error}") from None
+        raise Refusal(0, f"cannot be read as an .xlsx workbook: {error}") from None
     if chosen not in filled:
-        raise ValueError(f"pass sheet= with one of the sheets that hold a table: {filled}")
-    lines = zip(text.getvalue().split("\n"), lengths, strict=False)
-    return "\n".join(line + "|" * (width - length) for line, length in lines)
+        cause = f"pass sheet= with one of the sheets that hold a table: {filled}"
+        raise Refusal(0, cause, *({"sheet": title} for title in filled))
+    writer = csv.writer(text := io.StringIO(), delimiter="|")
+    writer.writerows(cells + [""] * (width - len(cells)) for cells in table)
+    return text.getvalue()
 
 
-def _cell_text(value: object, mark: str) -> str:
+def _cell_text(cell: Any, mark: str) -> str:
+    value = cell.value
+    if isinstance(value, int | float) and cell.is_date:
+        seconds = value * 86400
+        # The shortest decimal that agrees with the 15 digits which a spreadsheet keeps.
+        slack = 86400 * 6e-15 * 10 ** np.floor(np.log10(abs(value) or 1))
+        digits = next((n for n in range(9) if abs(round(seconds, n) - seconds) <= slack), 9)
+        minutes, seconds = divmod(round(seconds, digits), 60)
+        if 0 <= value < 1 or is_timedelta_format(cell.number_format):
+            return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:012.9f}"
+        value = cell.parent.parent.epoch + datetime.timedelta(
+            minutes=minutes, seconds=round(seconds, digits)
+        )
     if isinstance(value, float):  # exact, and never like a group of thousands
         return f"{value:.16e}".replace(".", mark)
     if isinstance(value, datetime.datetime):  # a date may have its time in the next column
         return str(value).removesuffix(" 00:00:00")
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return "" if value is None else re.sub(r"[\r\n]", " ", str(value)).strip()

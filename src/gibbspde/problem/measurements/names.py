@@ -23,7 +23,8 @@ _BESIDE_AXES = rf"{_AXES}|{_UNITS}|sensor|probe|node|point|grid|utm|value|stamp|
 _BESIDE_AXES += r"below|above|along|surface|ground|start|well|horizontal|vertical"
 NOTE = re.compile(r"(comment|note|remark|event|annotation)s?", re.I)
 _BOOKKEEPING = re.compile(
-    r"#|unnamed: \d+|index|id|n[or]\.?|row|record|sensor([ _]?id)?|sigma|(\w+_)?(flag|qc|quality)"
+    r"#|unnamed: \d+|index|id|n[or]\.?|row|record|(segment|cycle|step|scan|sensor)([ _]?(id|number))?"
+    r"|sigma|(\w+_)?(flag|qc|quality)"
 )
 _SPREAD = r"err|errors?|sd|std|stdev|stddev|stderr|sem|unc|uncert|uncertainty|[xyz]err"
 
@@ -58,8 +59,15 @@ def is_coordinate(name: str) -> bool:
     )
 
 
+def are_coordinates(names: list[str]) -> list[bool]:
+    """R and Z are also a resistance and an impedance, unless a unit or another letter says not."""
+    letters = {bare(name).lower() for name in names if re.fullmatch("[xyzr]", bare(name), re.I)}
+    doubtful = rf"[RZ]$|[RZrz]\W++(?!({_UNITS})\W*$)"
+    return [is_coordinate(n) and (len(letters) > 1 or not re.match(doubtful, n)) for n in names]
+
+
 def is_bookkeeping(name: str, before: str) -> bool:
-    """Whether the name is that of an index, or of an uncertainty of the column `before`."""
+    """Whether the name is that of a counter, or of an uncertainty of the column `before`."""
     short, other = bare(name).lower(), re.escape(bare(before).lower())
     return bool(
         _BOOKKEEPING.fullmatch(short)
@@ -82,6 +90,11 @@ def are_placeholders(names: list[str]) -> bool:
         all(in_series(names[0], name) for name in names)
         and not re.match(r"t|ch|ai|sensor|probe", names[0], re.I)
     )
+
+
+def is_prose(words: list[str]) -> bool:
+    sentence = re.fullmatch(r"[A-Z][a-z]+( [a-z]+)+\.?", " ".join(words))
+    return bool(sentence) and not any(map(is_coordinate, words))
 
 
 def names_first(headers: list[list[str]]) -> list[list[str]]:

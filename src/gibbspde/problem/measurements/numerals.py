@@ -1,13 +1,12 @@
 """From columns of cells to numbers, and the doubts that only a whole file can settle."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Collection
+from functools import cache
 
 import numpy as np
-import pandas as pd
 
 from gibbspde.problem.measurements.cells import MISSING, NUMBER, TO_PYTHON
+from gibbspde.problem.measurements.refusals import Refusal
 from gibbspde.problem.measurements.times import LACKING
 from gibbspde.tools.arrays import Array
 
@@ -15,68 +14,76 @@ _FILL = re.compile(
     r"-?(999+\.(0|9+)|99\.9+|[67]999\.0|888+\.8+|3276[78]\.0|(1|9\.9\d*|3\.40\d*)e\+(20|3\d))"
     r"|-99\.0|-127\.0|65535\.0|-999+\.25"
 )
+_LISTED = -1e308  # stands for the words that the user listed as missing
+_MARKS = {"decimal": ","}, {"decimal": "."}
 
 
 class Numbers:
-    """Converts blocks of cells, and keeps the evidence on their decimal mark."""
+    """Converts columns, which are text with a line break before each cell."""
 
-    def __init__(self, decimal: str | None, missing: Collection[str]) -> None:
-        self.decimal, self.missing = decimal, missing
+    def __init__(self, rows: Array, decimal: str | None, marks: list[float | str]) -> None:
+        self.rows, self.decimal, self.marks = rows, decimal, marks
+        self.words = {mark.strip() for mark in marks if isinstance(mark, str)}
+        self.fills = [float(mark) for mark in marks if not isinstance(mark, str)]
+        self.fills += [
+            float(w.translate(TO_PYTHON)) if NUMBER.fullmatch(w) else _LISTED for w in self.words
+        ]
         number = NUMBER.pattern.replace("[.,]", f"[{decimal or '.,'}]")
-        self.unusual = re.compile(rf"\n(?!{number} *+\n)(?!\Z)(.*)", NUMBER.flags)
-        self.counts: Counter[str] = Counter()
-        self.examples: dict[str, str] = {}
-        self.pointed: defaultdict[int, set[bool]] = defaultdict(set)
-        self.all_grouped = True
+        self.unusual = re.compile(rf"\n(?!{number} *+$)(.*)", NUMBER.flags | re.M)
+        self.converted: list[str] = []
 
-    def _rewrite(self, match: re.Match[str]) -> str:
+    def _usual(self, cell: str) -> str:
         """An unusual cell as a usual one; nan if it is missing, and inf if it is no number."""
-        cell = match[1].strip()
-        if MISSING.fullmatch(cell) or cell in self.missing:
-            return "\nnan"
+        if cell in self.words or MISSING.fullmatch(cell):
+            return f"\n{_LISTED:.0e}" if cell in self.words else "\nnan"
         if self.decimal and (groups := _thousands(cell, self.decimal)):
             cell = re.sub(r"[^-\d]", "", groups[1]) + (groups[2] or "")
         cell = re.sub(r"(?<=\.\d{4})(\d*+)([+-]\d{3})$", r"\1e\2", cell)  # Fortran drops E past 99
-        return "\ninf" if self.unusual.match(f"\n{cell}\n") else f"\n{cell}"
+        return "\ninf" if self.unusual.match(f"\n{cell}") else f"\n{cell}"
 
-    def convert(self, column: int, rows: Array, cells: Array, *, required: bool) -> Array:
-        """The cells' numbers, with NaN for those that are missing and not `required`."""
-        codes, distinct = pd.factorize(cells)
-        text = self.unusual.sub(self._rewrite, "\n".join(["", *distinct, ""]))
-        numbers = np.array(text.translate(TO_PYTHON).split("\n")[1:-1], float)[codes]
-        for bad in np.flatnonzero(~np.isfinite(numbers) if required else np.isinf(numbers))[:1]:
-            cell, cause = cells[bad].strip(), LACKING
-            if np.isinf(numbers[bad]):
-                cause = f"{cell!r} is not a finite number"
-                if any(_thousands(cell, mark) for mark in ".,") or NUMBER.fullmatch(cell):
-                    cause += "; for another decimal mark or groups of thousands, pass decimal="
-                elif not required:
-                    cause += f"; if it stands for no reading, pass missing={cell!r}"
-            raise ValueError(f"row {rows[bad]}: {cause}")
-        for mark in ".,":
-            self.counts[mark] += text.count(mark)
-            if mark in text and mark not in self.examples:
-                first = next(n for n in np.flatnonzero(~np.isnan(numbers)) if mark in cells[n])
-                self.examples[mark] = f"row {rows[first]}: {cells[first].strip()!r}"
-        if self.all_grouped:
-            ungrouped = r"\n(?![+-]?[1-9]\d{0,2}[.,]\d{3} *\n)[^.,\n]*+[.,]"
-            self.all_grouped = not re.search(ungrouped, text)
-            points, filled = text.count("."), len(distinct) - text.count("nan")
-            self.pointed[column] |= {p for p, n in ((True, points), (False, filled - points)) if n}
+    def convert(self, column: str, needed: Array | None = None) -> Array:
+        """Readings, with NaN for those that are missing; or the coordinates that are `needed`."""
+        usual = cache(self._usual)
+        self.converted.append(self.unusual.sub(lambda match: usual(match[1].strip()), column))
+        numbers = np.fromstring(self.converted[-1].translate(TO_PYTHON), sep="\n")
+        bad = (
+            np.isinf(numbers)
+            if needed is None
+            else needed & (~np.isfinite(numbers) | (numbers == _LISTED))
+        )
+        for n in np.flatnonzero(bad)[:1]:
+            cell, row = _cell(column, n), self.rows[n]
+            cause = LACKING if np.isnan(numbers[n]) else f"{cell!r} is not a finite number"
+            if any(_thousands(cell, mark) for mark in ".,") or NUMBER.fullmatch(cell):
+                cause += "; for another decimal mark or groups of thousands, pass decimal="
+                raise Refusal(row, cause, *_MARKS)
+            # (0.5) and <0.1 are readings, and not to be dropped.
+            if needed is not None or re.fullmatch(r"[^#]*\d[^#]*", cell):
+                raise Refusal(row, cause)
+            cause += f"; if it stands for no reading, pass missing={[*self.marks, cell]}"
+            raise Refusal(row, cause, {"missing": [*self.marks, cell]})
         return numbers
 
     def check_mark(self, separator: str) -> None:
         """Refuse numbers that another decimal mark would read differently."""
-        if self.decimal or not self.examples:
+        counts = {m: n for m in ".," if (n := sum(column.count(m) for column in self.converted))}
+        if self.decimal or not counts:
             return
-        advice = "pass decimal='.' or decimal=','"
-        rarest = self.examples[min(self.examples, key=self.counts.__getitem__)]
-        if len(self.examples) > 1:
-            raise ValueError(f"{rarest} differs from others in its decimal mark; {advice}")
+        mark = min(counts, key=counts.__getitem__)
+        marked = [column for column in self.converted if mark in column]
+        n = marked[0].count("\n", 0, marked[0].index(mark)) - 1
+        row, cell, advice = self.rows[n], _cell(marked[0], n), "pass decimal='.' or decimal=','"
+        if len(counts) > 1:
+            raise Refusal(row, f"{cell!r} differs in its decimal mark; {advice}", *_MARKS)
         # A point is doubted only where a decimal-comma locale is likely: 1.234 is usually just that.
-        uneven = separator == "\t" and any(len(kinds) > 1 for kinds in self.pointed.values())
-        if self.all_grouped and ("," in self.examples or separator == ";" or uneven):
-            raise ValueError(f"{rarest} may hold decimals or thousands; {advice}")
+        uneven = separator == "\t" and any(re.search(r"\n[-+]?\d+ *$", c, re.M) for c in marked)
+        ungrouped = re.compile(r"\n(?![+-]?[1-9]\d{0,2}[.,]\d{3} *$)[^.,\n]*+[.,]", re.M)
+        if (mark == "," or separator == ";" or uneven) and not any(map(ungrouped.search, marked)):
+            raise Refusal(row, f"{cell!r} may hold decimals or thousands; {advice}", *_MARKS)
+
+
+def _cell(column: str, position: int) -> str:
+    return column.split("\n", position + 2)[position + 1].strip()
 
 
 def _thousands(cell: str, mark: str) -> re.Match[str] | None:
@@ -84,17 +91,18 @@ def _thousands(cell: str, mark: str) -> re.Match[str] | None:
     return re.fullmatch(rf"([+-]?[1-9]\d{{0,2}}(?:[{other}'’\s]\d{{3}})+)([{mark}]\d*)?", cell)
 
 
-def fill_values(column: Array, *, anywhere: bool) -> set[float]:
-    """The numbers that loggers write for "no reading", where they stand apart from the others.
+def fill_values(table: Array, *, anywhere: bool) -> list[float]:
+    """The numbers that loggers write for "no reading", where they stand apart in their column.
 
     With `anywhere`, the most usual of them count even in the midst of the others.
     """
-    distinct = np.unique(column[~np.isnan(column)])
-    ends = np.concatenate([distinct[:5], distinct[-5:]]).tolist()
-    found = {n for n in ends if _FILL.fullmatch(str(n))}
-    others = distinct[~np.isin(distinct, list(found))]
-    if len(others):
-        low, high = float(others[0]), float(others[-1])
-        found = {n for n in found if max(low - n, n - high) > max(high - low, abs(n) / 2)}
-    usual = distinct[np.isin(distinct, [-999.25, *(1 - 10**n for n in range(4, 8))])]
-    return found | set(usual.tolist() if anywhere else [])
+    fills = {n for n in (-999.25, *(1 - 10**n for n in range(4, 8))) if anywhere and n in table}
+    for column in table.T:
+        distinct = np.unique(column[~np.isnan(column)])
+        ends = np.concatenate([distinct[:5], distinct[-5:]]).tolist()
+        found = {n for n in ends if _FILL.fullmatch(str(n))}
+        if len(others := distinct[~np.isin(distinct, list(found))]):
+            low, high = float(others[0]), float(others[-1])
+            found = {n for n in found if max(low - n, n - high) > max(high - low, abs(n) / 2)}
+        fills |= found
+    return [int(n) if n % 1 == 0 and abs(n) < 1e15 else n for n in sorted(fills)]

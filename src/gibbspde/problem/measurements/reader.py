@@ -1,19 +1,22 @@
 """Read sensor locations and readings from a text table or a workbook, as people save them."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from numbers import Real
 from pathlib import Path
 
 import numpy as np
 
-from gibbspde.problem.measurements.cells import NUMBER, TO_PYTHON
 from gibbspde.problem.measurements.columns import Choice, Selection, choose_columns
 from gibbspde.problem.measurements.files import load
 from gibbspde.problem.measurements.numerals import Numbers, fill_values
+from gibbspde.problem.measurements.refusals import Options, Refusal, call_that_works
 from gibbspde.problem.measurements.table import Table, find_table
-from gibbspde.problem.measurements.times import Times
+from gibbspde.problem.measurements.times import seconds
 from gibbspde.tools.arrays import Array
 from gibbspde.tools.errors import announce
 
@@ -43,11 +46,13 @@ def read_measurements(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    rows: slice | None = None,
+    delimiter: str | None = None,
 ) -> Measurements:
     """Read k readings as read-only locations (k, dimension), values (k,) and channels (k,).
 
     Empty and NaN readings are left out with a `TrustWarning`. Anything else that is ambiguous or
-    no finite number is a `ValueError` with file, row and cause.
+    no finite number is a `ValueError` with the cause, the lines, and a call that reads the file.
 
     Args:
         path: a text table or .xlsx, up to 200 MB (a workbook counts unpacked).
@@ -60,6 +65,9 @@ def read_measurements(
         decimal: "." or ","; settles 1,234 and permits thousands separators.
         encoding: replaces the default: Unicode, failing that Windows-1252.
         sheet: one of several sheets.
+        rows: the lines that hold the numbers, counted from 0, such as `slice(3, 6)`. A header
+            above them still names the columns.
+        delimiter: the sign between the cells; " " stands for any run of blanks.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -76,110 +84,88 @@ def read_measurements(
     marks = [] if missing is None else np.array(missing, object).ravel().tolist()
     if not all(isinstance(mark, str | Real) and not isinstance(mark, bool) for mark in marks):
         raise ValueError(f"missing must be a number, a word or a list of them, got {missing!r}")
-    wary = missing is None or bool(marks)
+    if rows is not None and not (isinstance(rows, slice) and rows.step in (None, 1)):
+        raise ValueError(f"rows must be a slice of the lines, such as slice(3, 6); got {rows!r}")
+    if delimiter is not None and not re.fullmatch(r'[^\w.+"\r\n-]', str(delimiter)):
+        raise ValueError(f"delimiter must be one sign, such as ';' or ' '; got {delimiter!r}")
+    given = {"coordinates": coordinates, "value": value, "rows": rows, "delimiter": delimiter}
+    given |= {"missing": None if missing is None else marks, "dayfirst": dayfirst}
+    given |= {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+    # As lists, since the search for a call that works compares them, and shows them.
+    options = {k: np.array(v, object).tolist() for k, v in given.items() if v is not None}
     try:
-        text, separator = load(Path(path), encoding, sheet, decimal)
-        table = find_table(text, separator)
-        choice = choose_columns(table, coordinates, value)
-        nulls = table.nulls if wary else []
-        places, readings, doubts = _read(text, table, choice, marks, nulls, dayfirst, decimal)
-        del text
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
-    doubts += _fill_doubts(places, readings, choice, marks) if wary else []
-    for k in choice.dated:
-        if places[:, k].min() > 30_000 and places[:, k].max() < 60_000:
-            doubts.append(
-                f"coordinate {k} looks like a spreadsheet's day numbers, and was kept as it is; "
-                "for seconds, format the column as dates before saving, or multiply by 86400"
-            )
+        measurements, doubts = _measure(Path(path), options)
+    except Refusal as refusal:
+        message = f"{os.fspath(path)}: {refusal.with_lines()}"
+        if Path(path).is_file():  # a pipe can be read only once
+            message += call_that_works(partial(_measure, Path(path)), options, refusal)
+        raise ValueError(message) from None
     announce(f"{os.fspath(path)}: {doubt}" for doubt in doubts)
+    return measurements
+
+
+def _measure(path: Path, options: Options) -> tuple[Measurements, list[str]]:
+    lines, separator = load(path, *map(options.get, ("encoding", "sheet", "decimal")))
+    try:
+        table = find_table(lines, separator or options.get("delimiter"), options.get("rows"))
+        choice = choose_columns(table, options.get("coordinates"), options.get("value"))
+        places, readings, doubts = _read(lines, table, choice, options)
+    except Refusal as refusal:
+        refusal.lines = lines
+        raise
     kept, labels = ~np.isnan(readings), np.array(list(choice.channels.values()), object)
-    if kept.shape[1] == 1:  # spare the copies
-        arrays = places, readings[:, 0], np.broadcast_to(labels, len(places))
-    else:
-        channels = np.broadcast_to(labels, kept.shape)[kept]
-        arrays = np.repeat(places, kept.sum(axis=1), axis=0), readings[kept], channels
+    channels = np.broadcast_to(labels, kept.shape)[kept]
+    arrays = np.repeat(places, kept.sum(axis=1), axis=0), readings[kept], channels
     for array in arrays:
         array.flags.writeable = False
-    return Measurements(*arrays)
+    return Measurements(*arrays), doubts
 
 
 def _read(
-    text: str,
-    table: Table,
-    choice: Choice,
-    marks: list[float | str],
-    nulls: list[float],
-    dayfirst: bool | None,
-    decimal: str | None,
+    lines: Array, table: Table, choice: Choice, options: Options
 ) -> tuple[Array, Array, list[str]]:
-    """Coordinates and readings of the rows that have any, NaN where left out, and a warning."""
-    words = {mark.strip() for mark in marks if isinstance(mark, str)}
-    fills = [float(mark) for mark in marks if not isinstance(mark, str)]
-    fills += [float(word.translate(TO_PYTHON)) for word in words if NUMBER.fullmatch(word)]
-    nulls = [null for null in nulls if null not in fills]
-    numbers = Numbers(decimal, words)
-    times = {k: Times(dayfirst) for k, timed in enumerate(choice.timed) if timed}
-    wanted = sorted({*choice.channels, *(column for axis in choice.axes for column in axis)})
-    place_blocks, reading_blocks, masks, count = [], [], [], 0
-    gaps: list[int] = []
-    for rows, cells in table.blocks(text, wanted):
-        block = np.column_stack(
-            [numbers.convert(c, rows, cells[c], required=False) for c in choice.channels]
-        )
-        empty = np.isnan(block) | np.isin(block, nulls)
-        block[empty | np.isin(block, fills)] = np.nan
-        if words:  # what the user listed is left out without a warning
-            empty &= ~np.column_stack([_among(cells[c], words) for c in choice.channels])
-        count += int(empty.sum())
-        gaps = [*gaps, *rows[empty.any(axis=1)][:51]][:51]
-        kept = ~np.isnan(block).all(axis=1)
-        places = np.empty((kept.sum(), len(choice.axes)))
-        for k, (column, *clock) in enumerate(choice.axes):
-            if k in times:
-                stamps = cells[column] + " T" + cells[clock[0]] if clock else cells[column]
-                times[k].add(rows, stamps, kept)
-            else:
-                places[:, k] = numbers.convert(
-                    column, rows[kept], cells[column][kept], required=True
-                )
-        place_blocks.append(places)
-        reading_blocks.append(block[kept])
-        masks.append(kept)
-    if not any(map(len, place_blocks)):
-        raise ValueError(f"row {min(table.sample)} onwards: every reading is empty or NaN")
+    """The coordinates and readings of each row, with NaN for those left out; and the warnings."""
+    marks, wary = options.get("missing", []), options.get("missing") != []
+    rows, cells = table.columns(lines, [*choice.channels, *chain(*choice.axes)])
+    numbers = Numbers(rows, options.get("decimal"), marks)
+    readings = np.column_stack([numbers.convert(cells[column]) for column in choice.channels])
+    nulls = [null for null in table.nulls if wary and null not in numbers.fills]
+    empty = np.isnan(readings) | np.isin(readings, nulls)
+    readings[empty | np.isin(readings, numbers.fills)] = np.nan
+    if not (kept := ~np.isnan(readings).all(axis=1)).any():
+        raise Refusal(rows[0], "every reading is empty or NaN", skippable=False)
+    places = np.column_stack([
+        seconds(rows, [cells[c] for c in axis], kept, options.get("dayfirst"))
+        if timed
+        else numbers.convert(cells[axis[0]], kept)
+        for axis, timed in zip(choice.axes, choice.timed, strict=True)
+    ])  # fmt: skip
     numbers.check_mark(table.dialect.separator)
-    places = np.concatenate(place_blocks)
-    del place_blocks
-    for k, column_times in times.items():
-        places[:, k] = column_times.seconds()[np.concatenate(masks)]
-    listed = ", ".join(f"row {row}" for row in gaps[:50]) + (", ..." if gaps[50:] else "")
-    declared = f" (the file declares missing={nulls})" if nulls else ""
-    doubts = [f"left out {count} empty or NaN reading(s){declared}: {listed}"] if count else []
-    return places, np.concatenate(reading_blocks), doubts
+    doubts = list(_doubts(places[kept], readings, choice, marks, wary))
+    if len(gaps := rows[empty.any(axis=1)]):
+        listed = ", ".join(f"row {row}" for row in gaps[:50]) + ", ..." * (len(gaps) > 50)
+        declared = f" (the file declares missing={nulls})" if nulls else ""
+        doubts.insert(0, f"left out {empty.sum()} empty or NaN reading(s){declared}: {listed}")
+    return places, readings, doubts
 
 
-def _among(cells: Array, words: set[str]) -> list[bool]:
-    return [cell.strip() in words for cell in cells]
-
-
-def _fill_doubts(
-    places: Array, readings: Array, choice: Choice, marks: list[float | str]
-) -> list[str]:
-    def found(columns: list[Array], anywhere: bool) -> list[float]:
-        fills = sorted({n for column in columns for n in fill_values(column, anywhere=anywhere)})
-        return [int(n) if n.is_integer() and abs(n) < 1e15 else n for n in fills]
-
-    doubts = []
-    if fills := found(list(readings.T), anywhere=True):
-        doubts.append(
-            f"the readings include {', '.join(map(str, fills))}, which loggers write for no reading; "
+def _doubts(
+    places: Array, readings: Array, choice: Choice, marks: list[float | str], wary: bool
+) -> Iterator[str]:
+    """About numbers that were kept as they are, and may mean something else."""
+    if wary and (fills := fill_values(readings, anywhere=True)):
+        yield (
+            f"the readings include {str(fills)[1:-1]}, which loggers write for no reading; "
             f"pass missing={marks + fills} to drop them, or missing=[] if they are real"
         )
-    if fills := found([places[:, k] for k, t in enumerate(choice.timed) if not t], anywhere=False):
-        doubts.append(
-            f"the coordinates include {', '.join(map(str, fills))}, which loggers write for no "
+    if wary and (fills := fill_values(places[:, ~np.array(choice.timed)], anywhere=False)):
+        yield (
+            f"the coordinates include {str(fills)[1:-1]}, which loggers write for no "
             "number; remove those rows, or pass missing=[] if they are real"
         )
-    return doubts
+    for k in choice.dated:
+        if places[:, k].min() > 30_000 and places[:, k].max() < 60_000:
+            yield (
+                f"coordinate {k} looks like a spreadsheet's day numbers, and was kept as it is; "
+                "for seconds, format the column as dates before saving, or multiply by 86400"
+            )

@@ -1,30 +1,32 @@
 """Find the table in a text.
 
-The rule: the table starts at the first row that has the shape of the file's last rows. The rows of
-words just above it are its header, and whatever stands above those is a preamble. From the header
-on nothing is skipped but comments, so a damaged row or a second table is an error.
+The last lines with numbers give the table's separator and shape, and the table starts at
+the first row of that shape. The rows of words above it are its header, if they fit. From there to
+the last digit nothing is skipped but comments, so a damaged row or a second table is an error.
 """
 
 import re
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice, takewhile
+from itertools import islice, zip_longest
+
+import numpy as np
 
 from gibbspde.problem.measurements.cells import (
     COMMENT,
     NUMBER,
     TO_PYTHON,
+    VECTOR,
     Dialect,
-    find_separator,
     is_value,
-    lines,
 )
-from gibbspde.problem.measurements.names import NOTE, is_coordinate, is_words, names_first
+from gibbspde.problem.measurements.names import NOTE, is_coordinate, is_prose, is_words, names_first
+from gibbspde.problem.measurements.refusals import Refusal
+from gibbspde.problem.measurements.times import STAMP
 from gibbspde.tools.arrays import Array
 
 Rows = dict[int, list[str]]  # cells by row number in the file
-_WINDOW, _MAX_PREAMBLE = 2**15, 20_000  # characters sampled at each end; lines
+_SAMPLE, _BLOCK, _MAX_PREAMBLE = 300, 500, 20_000  # lines
 _SETTING = re.compile(r"\s*+(~|(\w++,?\s++)?\w++\s*+=)")
 # What a preamble may declare: the columns' names, across a line or down a section; the number that
 # stands for no reading; and that a line is not one row of readings.
@@ -40,177 +42,174 @@ _NO_ROWS = re.compile(r"^ *wrap *\. *yes|\b(?:f|datapacking|zonetype) *= *(?:blo
 
 @dataclass(frozen=True)
 class Table:
-    """Where the rows of readings start in the text, and what they look like."""
+    """Which rows hold the readings, and what they look like."""
 
     dialect: Dialect
-    start: int
+    span: range
+    sample: Rows  # the first rows
     headers: list[list[str]]  # the names first, then units and the like
-    header_is_comment: bool  # so it may be prose
+    plain: bool  # nothing above or in the rows speaks of their columns
     width: int
-    least: int  # a row may lack the notes that follow this many cells
-    sample: Rows  # the first and the last rows
     nulls: list[float]
 
-    def check(self, row: int, block: str, least: int) -> None:
-        """Refuse a block of cleaned lines, from `row` on, if one is no row of this table."""
-        if misfit := self.dialect.misfit(block, max(least, self.least), self.width):
-            row += block.count("\n", 0, misfit.start())
-            cells = self.dialect.split(row, misfit[1])
-            if misfit[1].count('"') % 2:
-                raise ValueError(f"row {row} or below: unbalanced quotes")
-            if is_words(cells) or _SETTING.match(misfit[1]):
-                raise ValueError(
-                    f"row {row}: {misfit[1].strip()[:60]!r} interrupts the table; put each table, "
-                    "zone or segment in a file of its own, and start notes with #"
-                )
-            expected = "the header has" if self.headers else "most rows have"
-            raise ValueError(
-                f"row {row}: {_filled(cells)} cell(s), but {expected} {self.width}; look for a lost "
-                "cell, a separator inside a number or a second table, and start notes with #"
-            )
+    def columns(self, lines: Array, wanted: list[int]) -> tuple[Array, dict[int, str]]:
+        """The rows' numbers, and each `wanted` column as text, with a line break before each cell."""
+        # A row may lack the notes that follow its numbers.
+        least = max(c for cells in self.sample.values() for c, _ in _shape(cells)) + 1
+        numbers, parts = [], []
+        for start in self.span[::_BLOCK]:  # single cells take much memory
+            block = self.dialect.rows(start, lines[start : min(start + _BLOCK, self.span.stop)])
+            counts = np.fromiter(map(len, block), int)
+            for n in np.flatnonzero((counts > 0) & (counts != self.width)).tolist():
+                if counts[n] < least or "".join(block[n][self.width :]).strip():
+                    raise Refusal(
+                        start + n,
+                        f"{_filled(block[n])} cell(s), but the table has {self.width}; look for a lost "
+                        "cell, a separator inside a number or a second table, and start notes with #",
+                    )
+            for header in (header for header in self.headers if header in block):
+                raise Refusal(start + block.index(header), "the header is repeated; pass rows=")
+            columns = list(zip_longest([""] * self.width, *filter(None, block), fillvalue=""))
+            numbers.append(start + np.flatnonzero(counts))
+            parts.append({c: "\n".join(columns[c]) for c in wanted})
+        return np.hstack(numbers), {c: "".join(part[c] for part in parts) for c in wanted}
 
-    def blocks(self, text: str, wanted: list[int]) -> Iterator[tuple[Array, dict[int, Array]]]:
-        """Row numbers and the cells of the `wanted` columns, a block at a time to bound memory."""
-        for row, block in self.dialect.blocks(text, self.start):
-            self.check(row, block, max(wanted) + 1)
-            if not block.isspace():
-                yield self.dialect.columns(row, block, wanted)
+
+def find_table(lines: Array, separator: str | None, rows: slice | None) -> Table:
+    """`lines` are counted from 1, and the user's `rows` from 0."""
+    span = range(1, len(lines))[rows or slice(None)]
+    while span and not re.search(r"\d", lines[span[-1]]):  # a footer of words
+        span = span[:-1]
+    last = _last_lines(lines, span, separator or "")
+    dialect = Dialect(separator) if separator else Dialect.of(last)
+    span = range(_first_row(lines, span, dialect, list(last)), span.stop)
+    preamble = range(1, span.start)[-_MAX_PREAMBLE:]
+    above, sample = _split(lines, preamble, dialect, None), _split(lines, span, dialect, _SAMPLE)
+    named = _headings(lines, preamble, dialect)
+    if dialect.separator == " " and above and not _fitting(named, lines, sample, " "):
+        joining = replace(dialect, whole_stamps=True)
+        if _fitting(named, lines, whole := _split(lines, span, joining, _SAMPLE), " "):
+            dialect, sample = joining, whole
+    headers = _fitting(named, lines, sample, dialect.separator)
+    if rows is None:
+        _check_preamble(above, lines, span)
+        if not headers:
+            _check_bare_numbers(sample, dialect.separator, len([[], *above.values()][-1]))
+    titles = all(is_words(cells) and _filled(cells) == 1 for cells in above.values())
+    plain = titles and all(map(is_prose, headers)) and not VECTOR.search(lines[span.start])
+    width = len(headers[0]) if headers else _usual_width(sample)
+    nulls = [float(n.translate(TO_PYTHON)) for n in _NULL.findall("\n".join(lines[preamble]))]
+    padded = {row: (cells + [""] * width)[:width] for row, cells in sample.items()}
+    table = Table(dialect, span, padded, names_first(headers), plain, width, nulls)
+    replace(table, span=span[:_SAMPLE]).columns(lines, [])  # stray rows would mislead the choice
+    return table
+
+
+def _split(lines: Array, span: range, dialect: Dialect, most: int | None) -> Rows:
+    rows = ((row, dialect.split(row, lines[row])) for row in span)
+    return dict(islice(((row, cells) for row, cells in rows if any(cells)), most))
 
 
 def _filled(cells: list[str]) -> int:
     return max((position for position, cell in enumerate(cells, start=1) if cell), default=0)
 
 
-def _sample(text: str, start: int, dialect: Dialect) -> Rows:
-    found = [*lines(text, start, _WINDOW), *_last_lines(text, start)]
-    rows = {row: dialect.split(row, line) for row, _, line in dict.fromkeys(found)}
-    return {row: cells for row, cells in rows.items() if any(cells)}
-
-
-def _last_lines(text: str, start: int) -> list[tuple[int, int, str]]:
-    """The last lines that are no comments, however many of those follow."""
-    for size in (_WINDOW, 32 * _WINDOW):
-        found = lines(text, max(start, text.rfind("\n", 0, max(len(text) - size, 0))))
-        if kept := [line for line in found if not re.match(rf"\s*+(?:{COMMENT}|$)", line[2])]:
-            return kept[-500:]
-    return list(lines(text, start, _WINDOW))
-
-
-def _above_readings(text: str, dialect: Dialect, last: list[list[str]]) -> Rows:
-    """The rows down to the first that is surely one of the table, which is included."""
-    model = next((cells for cells in reversed(last) if sum(map(is_value, cells)) > 1), [""])
-    numeric = [column for column, cell in enumerate(model) if is_value(cell)]
-    labelled = not is_value(next(filter(None, model), "0"))
-    rows, earlier = {}, False
-    split = ((row, dialect.split(row, line)) for row, _, line in lines(text))
-    for row, cells in islice((pair for pair in split if any(pair[1])), _MAX_PREAMBLE):
-        rows[row], filled = cells, list(filter(None, cells))
-        values = sum(map(is_value, filled))
-        alike = sum(is_value(cells[column]) for column in numeric if column < len(cells))
-        if labelled and alike > 1 and _filled(cells) <= len(model):
-            break
-        if is_value(filled[0]) and values > 1 and any(map(NUMBER.fullmatch, filled)):
-            # Two such rows in succession are a table, if not the last one.
-            if alike == len(numeric) or (earlier and 2 * values >= len(filled)):
-                break
-            earlier = 2 * values >= len(filled)
-        else:
-            earlier = False
-    return rows
-
-
-def _header_rows(above: list[list[str]], used: int) -> list[list[str]]:
-    """Of the rows of words above a table that fills `used` columns, those that head it."""
-    found: list[list[str]] = []
-    for cells in reversed(above[-4:]):
-        if len(cells) < used or (found and len(cells) != len(found[0]) and _filled(cells) != used):
-            break
-        found.insert(0, cells)
-    # Units may leave cells empty, so the nearest row that covers the table gives the width.
-    width = next((_filled(cells) for cells in reversed(found) if _filled(cells) >= used), 0)
-    while found and _filled(found[0]) < width:
-        del found[0]
-    return [(cells + [""] * width)[:width] for cells in found] if width else []
-
-
-def _declared_names(preamble: str) -> list[str]:
-    if down := _DOWN.search(preamble):
-        curves = re.findall(r"\n *([^#.\n]+?) *\.(\S*)", down[1])
-        return [f"{name} ({unit})" if unit.strip(":") else name for name, unit in curves]
-    across = "".join(match.groups("")) if (match := _ACROSS.search(preamble)) else ""
-    return [name.strip("\"'") for name in re.findall(r"\"[^\"]*\"|'[^']*'|[^\s,]+", across)]
-
-
-def find_table(text: str, separator: str | None) -> Table:
-    last = _last_lines(text, 0)[-200:]
-    dialect = Dialect(separator or find_separator([line for _, _, line in last]))
-    rows = _above_readings(text, dialect, [dialect.split(row, line) for row, _, line in last])
-    end = max(rows, default=0)
-    source = {r: (at, line) for r, at, line in takewhile(lambda item: item[0] <= end, lines(text))}
-    settings = [row for row in rows if _SETTING.match(source[row][1])]
-    named = [row for row in rows if is_words(rows[row]) and _filled(rows[row]) > 1]
-    # A channel may be named by a number, such as its depth.
-    named = named or [row for row in list(rows)[-2:-1] if is_coordinate(rows[row][0])]
-    # Only a header vouches for the rows above it: without one, a title must be plain text.
-    heading = max(named + settings, default=0)
-    first = next((row for row in rows if row > heading and not is_words(rows[row])), None)
-    if first is None:
-        raise ValueError("no row holds a location and a reading")
-    start, preamble = source[first][0], {r: line for r, (_, line) in source.items() if r < first}
-    for row, line in preamble.items():
-        if row in rows and (layout := _NO_ROWS.search(line)):
-            raise ValueError(f"row {row}: with {layout[0].strip()!r}, a line is not one reading")
-    joined = "\n".join(preamble.values()).replace("\t", " ")
-
-    sample = _sample(text, start, dialect)
-    declared = _declared_names(joined) if heading in settings else []
-    above = [declared] if len(declared) > 1 else [rows[row] for row in named if row < first]
+def _usual_width(sample: Rows) -> int:
     widths = Counter(map(_filled, sample.values()))
-    used = max(widths, key=lambda width: (widths[width], width))
-    if dialect.separator == " " and above and len(above[-1]) == used - 1:
-        joining = replace(dialect, whole_stamps=True)
-        if (whole := _sample(text, start, joining)) != sample:
-            dialect, sample, used = joining, whole, used - 1
-    headers = _header_rows(above, used)
-    comment = _comment_header(preamble, heading if above else 0, dialect)
-    is_comment = not headers and _filled(comment) >= used and (not above or not comment[0])
-    if is_comment and (_filled(comment) == used or not comment[0]):
-        headers = [comment[: _filled(comment)]]
-    headers = names_first(headers or [cells[: _filled(cells)] for cells in above[-1:]])
-    width = least = len(headers[0]) if headers else used
-    sure = dialect.separator in "\t;|" or any('"' in preamble[row] for row in named[-1:])
-    while headers and least > 2 and _holds_notes(headers[0], least - 1, sample, sure or is_comment):
-        least -= 1
-    nulls = [float(n.translate(TO_PYTHON)) for n in _NULL.findall(joined)]
-    padded = {row: (cells + [""] * width)[:width] for row, cells in sample.items()}
-    table = Table(dialect, start, headers, is_comment, width, least, padded, nulls)
-    table.check(*next(dialect.blocks(text, start)), least)
-    if not above:
-        _check_bare_numbers(table, titled=first > min(rows))
-    return table
+    return max(widths, key=lambda width: (width > 1, widths[width]))
 
 
-def _comment_header(preamble: dict[int, str], below: int, dialect: Dialect) -> list[str]:
-    """The words of the last comment under row `below`, where NumPy writes its header."""
-    for row, line in reversed(preamble.items()):
-        if row > below and (marker := re.match(rf"\s*+{COMMENT}", line)):
-            cells = dialect.split(row, line[marker.end() :])
-            return cells if is_words(cells) else []
-    return []
+def _shape(cells: list[str]) -> frozenset[tuple[int, bool]]:
+    """Where a row has its numbers and its times."""
+    return frozenset((c, bool(STAMP.fullmatch(v))) for c, v in enumerate(cells) if is_value(v))
 
 
-def _holds_notes(names: list[str], column: int, sample: Rows, sure: bool) -> bool:
-    cells = [cells[column] for cells in sample.values() if column < len(cells)]
-    # A column that no row reaches may be the rest of a name with a separator in it.
-    wordy = bool(sure or cells) and not any(map(is_value, cells))
-    return wordy or bool(NOTE.fullmatch(names[column]))
+def _last_lines(lines: Array, span: range, separator: str) -> dict[str, float]:
+    """Back to one without numbers, each with a weight that grows with its share of them."""
+    found, most = {}, 0
+    for line in (lines[row] for row in span[::-1][:_MAX_PREAMBLE]):
+        words = re.findall(rf'[^\s,;|"(){re.escape(separator)}]+', line[:1000])
+        if words and not re.match(rf"\s*+{COMMENT}", line):
+            if values := sum(map(is_value, words)):
+                found[line], most = (values / len(words)) ** 3, max(most, values)
+            if (most > 1 and not values) or len(found) == _SAMPLE:
+                break
+    return found
 
 
-def _check_bare_numbers(table: Table, titled: bool) -> None:
-    (row, first), *others = table.sample.items()
-    if first == [str(n) for n in range(table.width)] and others and "." in "".join(others[0][1]):
-        raise ValueError(f"row {row}: a reading or pandas' column numbers? Add a header")
-    whole = all(re.fullmatch(r"-?\d+,\d+", ",".join(c[-2:])) for c in table.sample.values())
-    pairs = table.width % 2 == 0 and (titled or table.width > 2)
-    if table.dialect.separator == "," and whole and pairs:
-        raise ValueError(f"row {row}: commas may be decimal marks or separators; add a header")
+def _first_row(lines: Array, span: range, dialect: Dialect, last: list[str]) -> int:
+    """The first row that has the shape of most `last` lines, or a damaged one above it."""
+    shapes = Counter(_shape(dialect.split(span[-1], line)) for line in last)
+    shape = max(shapes, key=lambda s: (min(len(s), 2), shapes[s]), default=frozenset())
+    start = 0
+    for row in span[:_MAX_PREAMBLE] if shape else ():
+        if any(cells := dialect.split(row, lines[row])):
+            if shape <= _shape(cells):
+                return start or row
+            # A channel may be named by a number, such as its depth.
+            heads = is_words(cells[: max(shape)[0] + 1]) or is_coordinate(cells[0])
+            start = 0 if heads or is_words(cells) or _SETTING.match(lines[row]) else start or row
+    signs = Counter(re.findall(r"\d *([^\w\s.+-]) *[-\d]", "\n".join(lines[-_SAMPLE:])))
+    remedies = [{"delimiter": sign} for sign, _ in signs.most_common(2)]
+    raise Refusal(span.start, "no row holds a location and a reading", *remedies, skippable=False)
+
+
+def _headings(lines: Array, preamble: range, dialect: Dialect) -> Rows:
+    """The last rows that may name columns. Comments count, as NumPy writes its header in one."""
+    named, text = {}, "\n".join(lines[preamble]).replace("\t", " ")
+    for row in preamble:
+        cells = dialect.split(row, re.sub(rf"^\s*+{COMMENT}", "", lines[row]))
+        if _filled(cells) > 1 and (is_words(cells) or is_coordinate(cells[0])):
+            named[row] = cells
+    declared = re.findall(
+        r"\"[^\"]*\"|'[^']*'|[^\s,]+", "".join(map("".join, _ACROSS.findall(text)))
+    )
+    if down := _DOWN.search(text):
+        curves = re.findall(r"\n *([^#.\n]+?) *\.(\S*)", down[1])
+        declared = [f"{name} ({unit})" if unit.strip(":") else name for name, unit in curves]
+    if len(declared) > 1:
+        return {preamble[-1]: [name.strip("\"'") for name in declared]}
+    return dict(list(named.items())[-6:])
+
+
+def _fitting(rows: Rows, lines: Array, sample: Rows, separator: str) -> list[list[str]]:
+    """Those rows that have a cell for each column; comments only where no others do."""
+    used, found = _usual_width(sample), {}
+    for row, cells in rows.items():
+        # Names beyond the rows' last cell may be parts of names that hold the separator.
+        beyond = cells[max(map(len, sample.values())) : _filled(cells)]
+        sure = separator not in ", " or '",' in lines[row] or all(map(NOTE.fullmatch, beyond))
+        if len(cells) >= used and sure:
+            found[row] = cells
+    outright = [
+        cells for row, cells in found.items() if not re.match(rf"\s*+{COMMENT}", lines[row])
+    ]
+    headers = outright or list(found.values())[-2:]
+    width = next((_filled(cells) for cells in reversed(headers) if _filled(cells) >= used), used)
+    while headers[1:] and _filled(headers[0]) < width:  # a title, padded by a spreadsheet
+        del headers[0]
+    alike = [c for c in headers if _filled(c) <= width or len(c) == len(headers[-1])]
+    return [(cells + [""] * width)[:width] for cells in alike]
+
+
+def _check_preamble(rows: Rows, lines: Array, span: range) -> None:
+    for row in rows:
+        if layout := _NO_ROWS.search(lines[row]):
+            cause = f"with {layout[0].strip()!r}, not every line is one reading; pass rows="
+            raise Refusal(row, f"{cause} for those that are", skippable=False)
+    numbers = {row for row, cells in rows.items() if len(_shape(cells)) > 1 and is_value(cells[0])}
+    if 20 * sum(row + 1 in numbers for row in numbers) > len(span):
+        raise Refusal(span.start - 1, f"another table starts in row {min(numbers)}; pass rows=")
+
+
+def _check_bare_numbers(sample: Rows, separator: str, names: int) -> None:
+    """Of a table under a row of `names` cells that does not fit it."""
+    (row, first), *others = sample.items()
+    width = _usual_width(sample)
+    if first == [str(n) for n in range(width)] and others and "." in "".join(others[0][1]):
+        raise Refusal(row, "a reading or pandas' column numbers? Add a header, or pass rows=")
+    split = all(re.fullmatch(r"-?\d+,(\d+|\d{3}\.\d+)", ",".join(c[-2:])) for c in sample.values())
+    paired = width / 2 <= names < width or (width > 2 and width % 2 == 0)
+    if separator == "," and split and paired:
+        cause = "commas may be parts of numbers; add a header that fits, or pass rows="
+        raise Refusal(row, cause, {"rows": slice(row - 1, None)})

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from gibbspde.problem.measurements.refusals import Options, Refusal
 from gibbspde.tools.arrays import Array
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -23,78 +24,64 @@ _CLOCK = (
 STAMP = re.compile(
     rf"\s*+(?=\S)(?:{_DATE}(?:\s?T\s?|,?\s++|[_-]|$))?(?:{_CLOCK}|(?<![T_-]))\s*", re.I
 )
+COMPACT = re.compile(
+    r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([0-2]\d([0-5]\d){0,2})?(\.0)?"
+)
 LACKING = "the reading lacks a coordinate"
 _ZEROS = str.maketrans("123456789", "0" * 9)
 
 
-class Times:
-    """Collects a column of timestamps: only the whole column can tell day from month."""
+def seconds(rows: Array, parts: list[str], needed: Array, dayfirst: bool | None) -> Array:
+    """From the first timestamp, of a column or of a date's and a time's. Unless it is `needed`, a
+    cell may hold anything."""
+    column = parts[0]
+    if len(parts) > 1:
+        column = "".join(
+            f"\n{d} T{t}" for d, t in zip(*(p.split("\n")[1:] for p in parts), strict=True)
+        )
+    elif re.search(rf"\n *{COMPACT.pattern} *$", column[:5000], re.M):
+        column = "".join(
+            f"\n{c[:8]}T{c[8:]:0<4}" for c in re.findall(r"\n *(.*?)(?:\.0)? *$", column, re.M)
+        )
+    # Cells that differ only in their digits have their fields in the same places.
+    codes, shapes = pd.factorize(np.array(column.translate(_ZEROS).split("\n")[1:], object))
+    cells = np.array(column.split("\n")[1:], np.dtypes.StringDType())
+    days, clock = np.zeros((3, len(rows)), np.float32), np.full(len(rows), np.nan)
+    zones, dated = np.full(len(rows), "", object), np.zeros(len(rows), bool)
 
-    def __init__(self, dayfirst: bool | None) -> None:
-        self.dayfirst = dayfirst
-        self.forms: dict[tuple[bool, str], str] = {}
-        self.blocks: list[tuple[Array, Array, Array]] = []
-        self.invalid: dict[int, tuple[int, str]] = {}  # the first misfit to each order of fields
-        self.doubtful = ""
+    def refuse(faulty: Array, cause: str, *remedies: Options) -> None:
+        for n in np.flatnonzero(faulty)[:1]:
+            fault = f"{cells[n]!r} {cause}" if cells[n].strip(" T0") else LACKING
+            raise Refusal(rows[n], fault, *remedies)
 
-    def add(self, rows: Array, cells: Array, needed: Array) -> None:
-        """Take in a block; a cell that is not `needed` may hold anything."""
-        days, clock = np.zeros((3, len(rows)), np.float32), np.full(len(rows), np.nan)
-        # Cells that differ only in their digits have their fields in the same places.
-        shapes = "\n".join(cells).translate(_ZEROS).split("\n")
-        codes, distinct = pd.factorize(np.array(shapes, object))
-        for code, shape in enumerate(distinct):
-            if (match := STAMP.fullmatch(shape)) and (match["hour"] or match["a"]):
-                group = np.flatnonzero(codes == code)
-                days[:, group], clock[group] = _parse(match, cells[group])
-                self._check_form(match, f"row {rows[group[0]]}: {cells[group[0]]!r}")
-        clock[np.isnan(days).all(axis=0)] = np.nan
-        for bad in np.flatnonzero(np.isnan(clock) & needed)[:1]:
-            cause = f"{cells[bad]!r} is no date or time" if cells[bad].strip(" T") else LACKING
-            raise ValueError(f"row {rows[bad]}: {cause}")
-        for order, bad in enumerate(np.isnan(days) & ~np.isnan(clock)):
-            if bad.any():
-                self.invalid.setdefault(order, (rows[bad][0], cells[bad][0]))
-        for first in np.flatnonzero(np.abs(days[0] - days[1]) > 0)[:1]:
-            self.doubtful = self.doubtful or f"row {rows[first]}: {cells[first]!r}"
-        self.blocks.append((rows.astype(np.int32), days, clock))
-
-    def _check_form(self, match: re.Match[str], place: str) -> None:
-        dated = bool(match["a"] or match["iso"])
-        if not (dated or match["second"] or match["half"]):
-            raise ValueError(f"{place} may be hours:minutes or minutes:seconds; write h:mm:ss")
-        zone = "UTC" if match["sign"] or match["zone"] in ("Z", "GMT") else match["zone"] or ""
-        self.forms.setdefault((dated, zone), place)
-        if len(self.forms) > 1:
-            other = next(iter(self.forms.values()))
-            raise ValueError(f"{place} differs in its time zone, or in having a date, from {other}")
-
-    def seconds(self) -> Array:
-        """The seconds since the first timestamp, for every row."""
-        rows, days, clock = (np.concatenate(part, -1) for part in zip(*self.blocks, strict=True))
-        known = np.flatnonzero(~np.isnan(clock))
-        allowed = [0, 1] if self.dayfirst is None else [0 if self.dayfirst else 1]
-        orders = [order for order in allowed if order not in self.invalid]
-        if not orders:
-            causes = (
-                f"row {self.invalid[order][0]}: {self.invalid[order][1]!r} is no date "
-                f"with dayfirst={not order}"
-                for order in allowed
+    for code, shape in enumerate(shapes):
+        if (match := STAMP.fullmatch(shape)) and (match["hour"] or match["a"]):
+            group = np.flatnonzero(codes == code)
+            for part in np.array_split(group, 1 + len(group) // 2**16):  # to bound memory
+                days[:, part], clock[part] = _parse(match, cells[part])
+            utc = match["sign"] or match["zone"] in ("Z", "GMT")
+            zones[group], dated[group] = (
+                "UTC" if utc else match["zone"],
+                bool(match["a"] or match["iso"]),
             )
-            raise ValueError(", and ".join(causes))
-        if len(orders) > 1 and self.doubtful:
-            advice = "pass dayfirst=True or dayfirst=False"
-            raise ValueError(f"{self.doubtful} may have the day or the month first; {advice}")
-        day, (place,) = days[orders[0]].astype(float), self.forms.values()
-        # 20/03/01, 20/03/02 are rather successive days than the same day of successive years.
-        if self.dayfirst is None and np.ptp(days[2, known]) < np.ptp(day[known]):
-            raise ValueError(
-                f"{place} may start with the year; write it in full, or pass dayfirst="
-            )
-        if not any(dated for dated, _ in self.forms):
-            for back in known[1:][np.diff(clock[known]) < 0][:1]:
-                raise ValueError(f"row {rows[back]}: the time runs backwards, and has no date")
-        return (day - day[known[0]]) * 86400 + np.round(clock - clock[known[0]], 9)
+            if not (dated[group[0]] or match["second"] or match["half"]):
+                refuse(codes == code, "may be hours:minutes or minutes:seconds; write h:mm:ss")
+    known = ~np.isnan(clock) & ~np.isnan(days).all(axis=0)
+    refuse(needed & ~known, "is no date or time")
+    first, either = known.argmax(), ({"dayfirst": True}, {"dayfirst": False})
+    differs = (zones != zones[first]) | (dated != dated[first])
+    refuse(known & differs, f"differs in its time zone, or in having a date, from {cells[first]!r}")
+    order = int(np.isnan(days[0, known]).any() if dayfirst is None else not dayfirst)
+    refuse(known & np.isnan(days[order]), f"is no date with dayfirst={not order}", *either)
+    day = days[order].astype(float)
+    if dayfirst is None and not np.isnan(days[:2, known]).any():
+        cause = "may have the day or the month first; pass dayfirst=True or dayfirst=False"
+        refuse(known & (days[0] != days[1]), cause, *either)
+    # 20/03/01, 20/03/02 are rather successive days than the same day of successive years.
+    if dayfirst is None and np.ptp(days[2, known]) < np.ptp(day[known]):
+        refuse(known, "may start with the year; write it in full, or pass dayfirst=")
+    refuse(~dated & (clock < np.fmax.accumulate(clock)), "runs backwards, and has no date")
+    return (day - day[first]) * 86400 + np.round(clock - clock[first], 9)
 
 
 def _parse(match: re.Match[str], cells: Array) -> tuple[Array, Array]:
@@ -136,6 +123,7 @@ def _parse(match: re.Match[str], cells: Array) -> tuple[Array, Array]:
 def _days(year: Array, month: Array, day: Array) -> Array:
     year = np.where(year < 100, (year + 31) % 100 + 1969, year)  # the POSIX century
     months = ((year - 1970) * 12 + month - 1).astype(int).astype("datetime64[M]")
-    first, following = (start.astype("datetime64[D]").astype(int) for start in (months, months + 1))
+    starts = np.array([months, months + np.timedelta64(1, "M")])
+    first, following = starts.astype("datetime64[D]").astype(int)
     valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)
     return np.where(valid, first + day - 1, np.nan)
