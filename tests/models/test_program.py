@@ -108,6 +108,8 @@ def test_a_solver_that_never_works_stops_the_run_and_poisons_nothing(method, tmp
 def test_a_missing_program_or_output_stops_at_once():
     with pytest.raises(FileNotFoundError, match="cannot start no-such-solver"):
         gp.sample(problem(program("no-such-solver")), 1)
+    with pytest.raises(RuntimeError, match="first 10 points.*no number"):
+        gp.sample(problem(program("sh", "-c", "echo nan > out")), 1)
     with pytest.raises(FileNotFoundError) as caught:
         gp.sample(problem(program("echo", "*ERROR in the input")), 1)
     assert re.search(r"(?s)kept in .*\*ERROR in the input", "".join(caught.value.__notes__))

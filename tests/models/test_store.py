@@ -212,6 +212,18 @@ def test_foreign_damaged_and_newer_files_are_refused_and_untouched(path):
         assert path.read_bytes() == content and not simulator.calls
 
 
+def test_the_sound_calls_of_a_damaged_store_are_saved(path, tmp_path, monkeypatch):
+    points = np.arange(1.0, 501)[:, None]
+    gp.BlackBoxModel(abs, store=path).add_calls(points, points)
+    os.truncate(path, path.stat().st_size - 4096)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with pytest.raises(ValueError, match="copied to the new store") as caught:
+        gp.BlackBoxModel(abs, store=path).predict([1.0])
+    saved = gp.BlackBoxModel(abs, store=str(caught.value).split("new store ")[1]).calls
+    assert len(saved.points) > 500 - 4096 / 50  # all but one page
+    np.testing.assert_array_equal(saved.readings, saved.points)
+
+
 def test_a_flipped_bit_costs_one_call_and_gives_no_wrong_answer(path):
     model, good = filled(path), np.array([3.0, 6, -3]).tobytes()
     path.write_bytes(path.read_bytes().replace(good, b"\1" + good[1:]))

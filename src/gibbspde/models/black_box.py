@@ -81,7 +81,7 @@ class BlackBoxModel:
         if not isinstance(store, str | os.PathLike | None):
             raise TypeError(f"store must be a path, such as 'calls.sqlite'; got {store!r}")
         self.ledger = None if store is None else Ledger(store, self)
-        self._has_answered, self._first_failures = False, 0
+        self.has_answered, self._first_failures = False, 0
 
     def predict(self, xi: ArrayLike) -> Array:
         """The readings at the parameters `xi` (M,); a single NaN if the call fails."""
@@ -136,8 +136,8 @@ class BlackBoxModel:
         """Takes note of calls that have just ended, in the process that asked for them."""
         if self.ledger:
             self.ledger.keep(points, answers, repeat)
-        self._has_answered = self._has_answered or any(map(answered, answers))
-        for answer in () if self._has_answered else answers:
+        self.has_answered = self.has_answered or any(map(answered, answers))
+        for answer in () if self.has_answered else answers:
             self._first_failures += isinstance(answer, Failure)
             if isinstance(answer, Failure) and self._first_failures % HOPELESS == 0:
                 self._never_answers(

@@ -81,6 +81,8 @@ def _serve(function: Callable[[], Any], sender: Any, family: Family) -> NoReturn
 def _without_stale_answers(function: Callable[[], Any]) -> Any:
     """Puts a decoy that holds one byte in place of each stale channel, and raises if that is read."""
     stale = [number for number, channel in _channels().items() if channel in _stale]
+    if not stale:
+        return function()
     decoy, feed = socket.socketpair()
     feed.send(b"\n")
     feed.shutdown(socket.SHUT_WR)

@@ -78,6 +78,7 @@ class Ledger:
         conditions = WITNESSES[:1] if writer == self._code else WITNESSES
         witnesses = {c.point.tobytes(): c for where in conditions for c in self.store.select(where)}
         self._compare(list(witnesses.values()), repeat)
+        self._model.has_answered |= bool(witnesses)
         # A failure that does not recur was not the parameter's fault, but a licence server's, say.
         retried = []
         for failed in self.store.select("outcome = 'failed' ORDER BY id DESC LIMIT 1"):
@@ -97,12 +98,8 @@ class Ledger:
             gap = _gap(answer, call.answer)
             if np.isfinite(gap) and gap <= NOISE_MARGIN * _gap(answer, *repeat(call.point[None])):
                 continue
-            change = f"the readings differ by {gap:.2g}" if np.isfinite(gap) else "it gives others"
             raise ValueError(
-                f"the store {self.store.path} belongs to another model: at the parameter "
-                f"{call.point.tolist()} {change} from those that were "
-                f"{'added' if call.imported else 'stored'}. It was left untouched; give another "
-                f"path to start anew. {getattr(answer, 'reason', '')}".rstrip(". ")
+                f"the store {self.store.path} belongs to another model: {_change(answer, call)}"
             )
 
     def _usable(self, call: Call | None) -> Answer | None:
@@ -111,6 +108,18 @@ class Ledger:
         if isinstance(answer, Failure) and answer.timeout:
             return answer if answer.timeout >= (self._model.timeout or np.inf) else None
         return answer
+
+
+def _change(answer: Answer, call: Call) -> str:
+    gap, place = _gap(answer, call.answer), f"at the parameter {call.point.tolist()}"
+    text = f"{place} the readings differ by {gap:.2g} from those that were "
+    if not np.isfinite(gap):
+        text = f"{place} this one fails, or gives more or fewer readings than were "
+    text += "added" if call.imported else "stored"
+    text += (
+        ". It is untouched; give another path, to which add_calls can bring calls that you trust"
+    )
+    return f"{text}. Now, {answer.reason}" if isinstance(answer, Failure) else text
 
 
 def _agree(answer: Answer, call: Call) -> bool:

@@ -12,11 +12,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from gibbspde.models.black_box import BlackBoxModel
 from gibbspde.models.processes import Family, how_it_ended
-from gibbspde.models.protocol import Failure, digest
+from gibbspde.models.protocol import Failure, answered, digest
 from gibbspde.tools.arrays import Array
 from gibbspde.tools.storage import PathLike
 
@@ -26,9 +27,9 @@ LOG, FOLDERS_KEPT, BYTES_SHOWN = "gibbspde.log", 3, 1500
 class ProgramModel(BlackBoxModel):
     """A `BlackBoxModel` that runs a command, with no shell, in a fresh temporary folder for each call.
 
-    A non-zero exit status, a signal or a timeout means zero density. The first three such folders
-    are kept, and the warning says where. If the first ten calls all fail, the run stops. Not on
-    Windows.
+    A non-zero exit status, a signal, a timeout or readings that are all NaN mean zero density. The
+    first three such folders are kept, and the warning says where. If the first ten calls all fail,
+    the run stops. Not on Windows.
 
     Args:
         command: a list of words. Files outside the folder, but for the program, need absolute paths.
@@ -37,7 +38,6 @@ class ProgramModel(BlackBoxModel):
         timeout: seconds after which the program is ended, with all that it started.
         store: as for `BlackBoxModel`.
 
-    >>> import numpy as np
     >>> model = ProgramModel(
     ...     ["sort", "-g", "-o", "sorted.txt", "given.txt"],
     ...     write=lambda folder, xi: np.savetxt(folder / "given.txt", xi),
@@ -90,10 +90,14 @@ class ProgramModel(BlackBoxModel):
             if status != 0:
                 return Failure(f"{self.command[0]} {how_it_ended(status)}. {self._keep(folder)}")
             try:
-                return self.read(folder)
+                readings = self.read(folder)
             except Exception as error:
                 error.add_note(f"The program's exit status was 0. {self._keep(folder)}")
                 raise
+            with suppress(TypeError, ValueError):  # the black box says what is wrong with those
+                if not answered(np.asarray(readings, dtype=float)):
+                    return Failure(f"read found no number. {self._keep(folder)}")
+            return readings
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 

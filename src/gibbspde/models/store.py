@@ -6,6 +6,7 @@ import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +19,10 @@ from gibbspde.tools.storage import PathLike
 
 FORMAT, VERSION = "gibbspde store", 1
 SECONDS_FOR_ANOTHER_WRITER = 600
+MOST_LOST_ROWS = 20_000  # after so many, the search of a damaged file gives up
 ANSWERED, UNANSWERED = "outcome IN ('ok', 'incomplete')", "outcome IN ('failed', 'timed out')"
+# As bytes, since damaged text may not decode.
+FIELDS = "point, CAST(outcome AS BLOB), CAST(details AS BLOB), readings"
 SCHEMA = [
     "CREATE TABLE about (format TEXT, version INTEGER, code TEXT)",
     f"INSERT INTO about VALUES ('{FORMAT}', {VERSION}, '')",
@@ -30,7 +34,7 @@ SCHEMA = [
 INSERT = (
     "INSERT INTO calls VALUES (NULL, ?1, ?2, ?3, ?4, ?5) ON CONFLICT (point) DO UPDATE "
     "SET outcome = ?2, details = ?3, readings = ?4, checksum = ?5 "
-    f"WHERE {UNANSWERED} OR checksum != crc(point, outcome, details, readings)"
+    f"WHERE {UNANSWERED} OR checksum != crc({FIELDS})"
 )
 
 
@@ -71,13 +75,8 @@ class Store:
         except OSError as error:
             self.unsaved += calls
             if calls:
-                error.add_note(
-                    f"{len(calls)} new calls will be saved when this model is next used."
-                )
-                with suppress(OSError):
-                    spare = Store(Path(tempfile.mkdtemp(prefix="gibbspde-")) / self.path.name)
-                    Store._insert(spare, calls, code)
-                    error.add_note(f"The store {spare.path} has them too, for add_calls.")
+                error.add_note(f"{len(calls)} new calls will be saved at this model's next use.")
+                error.add_note(self._copy_elsewhere(calls))
             raise
 
     def forget_failures(self) -> None:
@@ -85,22 +84,20 @@ class Store:
             database.execute("DELETE FROM calls WHERE outcome = 'failed'")
 
     def _insert(self, calls: Sequence[Call], code: str) -> None:
+        about = FORMAT, VERSION, code
         with self._open(writing=True) as database:
             self._refuse_other_shapes(database, calls)
-            database.execute("REPLACE INTO about (rowid, format, version, code) VALUES (1, ?, ?, ?)",
-                             (FORMAT, VERSION, code))  # fmt: skip
+            database.execute(
+                "REPLACE INTO about (rowid, format, version, code) VALUES (1, ?, ?, ?)", about
+            )
             database.create_function("crc", 4, _checksum)
             database.executemany(INSERT, map(_encode, calls))
 
     def _select(self, database: sqlite3.Connection, condition: str, *values: Any) -> list[Call]:
-        columns = "point, outcome, details, readings, checksum"
-        rows = database.execute(f"SELECT {columns} FROM calls WHERE {condition}", values).fetchall()
-        sound = [_decode(*row) for *row, checksum in rows if _checksum(*row) == checksum]
-        if len(sound) < len(rows):
-            announce(
-                [f"{len(rows) - len(sound)} calls in {self.path} are damaged, and were ignored"]
-            )
-        return sound
+        found = _read(database, condition, *values)
+        if damaged := sum(call is None for call in found):
+            announce([f"{damaged} calls in {self.path} are damaged, and were ignored"])
+        return list(filter(None, found))
 
     def _refuse_other_shapes(self, database: sqlite3.Connection, calls: Sequence[Call]) -> None:
         for known in self._select(database, f"{ANSWERED} LIMIT 1"):
@@ -128,14 +125,13 @@ class Store:
                 self.path, SECONDS_FOR_ANOTHER_WRITER, isolation_level=None
             )
             with closing(connection) as database:
-                database.text_factory = lambda text: text.decode(errors="replace")
                 empty = not database.execute("PRAGMA schema_version").fetchone()[0]
                 database.execute("BEGIN IMMEDIATE" if writing or empty else "BEGIN")
                 self._examine(database)
                 yield database
                 database.execute("COMMIT")
-        except sqlite3.DatabaseError as error:
-            cause = getattr(error, "sqlite_errorname", "")
+        except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+            cause = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT")
             if cause.startswith(("SQLITE_NOTADB", "SQLITE_CORRUPT", "SQLITE_ERROR")):
                 raise self._unreadable(str(error)) from error
             raise OSError(
@@ -155,15 +151,40 @@ class Store:
                 "gibbspde reads; upgrade gibbspde"
             )
         if not self._examined:  # writing to a damaged file would harm what is left
-            if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            if (verdict := database.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
                 raise self._unreadable(verdict.splitlines()[-1])
             self._examined = True
 
     def _unreadable(self, cause: str) -> ValueError:
-        return ValueError(
-            f"{self.path} is not a gibbspde store, or a damaged one ({cause}). It was left "
-            "untouched; the command .recover of the program sqlite3 saves what can be saved"
-        )
+        text = f"{self.path} is not a gibbspde store, or a damaged one ({cause}). It is untouched"
+        if saved := self._salvage():
+            text += f", and {len(saved)} calls are sound. {self._copy_elsewhere(saved)}"
+        return ValueError(text)
+
+    def _salvage(self) -> list[Call]:
+        """Row by row, so that a damaged page hides no other."""
+        calls: list[Call] = []
+        with suppress(sqlite3.Error, UnicodeError), closing(sqlite3.connect(self.path)) as database:
+            database.execute("PRAGMA writable_schema = ON")  # or a truncated file does not open
+            _read(database, "0")
+            for number in takewhile(lambda n: n < len(calls) + MOST_LOST_ROWS, count()):
+                with suppress(sqlite3.Error):
+                    calls += filter(None, _read(database, "id = ?", number))
+        return calls
+
+    def _copy_elsewhere(self, calls: Sequence[Call]) -> str:
+        try:
+            spare = Store(Path(tempfile.mkdtemp(prefix="gibbspde-")) / self.path.name)
+            Store._insert(spare, calls, "")
+        except OSError:
+            return "The temporary folder took no copy of them."
+        return f"They were copied to the new store {spare.path}"
+
+
+def _read(database: sqlite3.Connection, condition: str, *values: Any) -> list[Call | None]:
+    """None stands for a row that is damaged."""
+    rows = database.execute(f"SELECT {FIELDS}, checksum FROM calls WHERE {condition}", values)
+    return [_decode(*row) if _checksum(*row) == checksum else None for *row, checksum in rows]
 
 
 def _bytes(numbers: Array) -> bytes:
@@ -183,7 +204,7 @@ def _encode(call: Call) -> tuple[Any, ...]:
     return *row, _checksum(*row)
 
 
-def _decode(point: bytes, _: str, text: str, readings: bytes) -> Call:
+def _decode(point: bytes, _: bytes, text: bytes, readings: bytes) -> Call:
     details, parameters = json.loads(text), np.frombuffer(point, "<f8")
     if "reason" in details:
         return Call(parameters, Failure(**details))

@@ -84,9 +84,10 @@ class Solves:
             try:
                 return self.problem.replaced(model=given).readings(np.array(points))
             except ValueError as error:
+                place = self.completed(np.array(points))[0].tolist()
                 raise ValueError(
-                    f"{error}. That was at the parameter {self.completed(points[0][None])[0].tolist()}; "
-                    "if the solver stopped early there, pad its readings with NaN"
+                    f"{error}. That was at the parameter {place}; if the solver stopped early "
+                    "there, pad its readings with NaN"
                 ) from None
         return [
             answer if isinstance(answer, Failure) else self._seen([point], answer[None])[0]
@@ -116,9 +117,9 @@ def _takes_batches(problem: Problem) -> bool:
 def _black_box(problem: Problem) -> tuple[BlackBoxModel | None, Callable[[Array], Array]]:
     """The model if it is a black box, and the way from the problem's parameters to its own."""
     model: Any = problem.model
-    model, completed = (
-        (model.model, model.completed) if isinstance(model, Held) else (model, np.asarray)
-    )
+    completed: Callable[[Array], Array] = np.asarray
+    if isinstance(model, Held):
+        model, completed = model.model, model.completed
     # A subclass with readings of its own is asked for those, like any other model.
     plain = getattr(model.readings, "__func__", None) is BlackBoxModel.readings
     return model.readings.__self__ if plain else None, completed
