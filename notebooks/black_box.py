@@ -75,7 +75,7 @@ report.show(fit, "The density at t = 1.")
 
 # %% [markdown]
 # Without `method`, every evaluation calls the simulator, some ten thousand times. If a call takes
-# minutes, or can fail or hang, see [long runs](../../long-runs.md).
+# minutes, can fail or hang, or runs a program, see [long runs](../../long-runs.md).
 
 # %% tags=["remove-cell"]
 posterior.save("posterior.nc")

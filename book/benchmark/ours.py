@@ -20,7 +20,7 @@ from gibbspde.models.linalg import MatrixSum, Solver
 from gibbspde.study import cases, guesses
 
 Record = dict[str, Any]
-LOCAL_CLUSTER = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+LOCAL_CLUSTER = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 SPAWN = multiprocessing.get_context("spawn")
 
 

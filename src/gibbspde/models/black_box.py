@@ -23,13 +23,7 @@ HOPELESS = 10
 
 
 class Calls(NamedTuple):
-    """What a store holds, oldest first.
-
-    Attributes:
-        points: (n, M), the parameters, fixed ones included.
-        readings: (n, ...), as the model returned them; NaN where it gave none.
-        outcomes: (n,), each "ok", "incomplete" (some readings are NaN), "failed" or "timed out".
-    """
+    """What a store holds."""
 
     points: Array
     readings: Array
@@ -92,7 +86,11 @@ class BlackBoxModel:
 
     @property
     def calls(self) -> Calls:
-        """The `points`, `readings` and `outcomes` of all calls in the store."""
+        """All calls in the store, oldest first, as a named tuple of three arrays.
+
+        `points` (n, M) has the fixed parameters too. `readings` (n, ...) are as the model returned
+        them, or NaN. `outcomes` (n,) are "ok", "incomplete" (some NaN), "failed" or "timed out".
+        """
         calls = self._ledger().store.select("1 ORDER BY id")
         if not calls:
             return Calls(np.empty((0, 0)), np.empty((0, 0)), np.empty(0, str))

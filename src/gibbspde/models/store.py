@@ -6,7 +6,6 @@ import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from itertools import count, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -167,7 +166,8 @@ class Store:
         with suppress(sqlite3.Error, UnicodeError), closing(sqlite3.connect(self.path)) as database:
             database.execute("PRAGMA writable_schema = ON")  # or a truncated file does not open
             _read(database, "0")
-            for number in takewhile(lambda n: n < len(calls) + MOST_LOST_ROWS, count()):
+            number = 0
+            while (number := number + 1) < len(calls) + MOST_LOST_ROWS:
                 with suppress(sqlite3.Error):
                     calls += filter(None, _read(database, "id = ?", number))
         return calls
