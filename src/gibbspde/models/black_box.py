@@ -15,6 +15,7 @@ from gibbspde.models.protocol import Answer, Cost, Failure, answered, as_reading
 from gibbspde.tools.arguments import parameter_vector, positive_number, real_array
 from gibbspde.tools.arrays import Array, unmasked
 from gibbspde.tools.errors import announce
+from gibbspde.tools.labels import labelled, labels_by_row
 from gibbspde.tools.storage import PathLike
 from gibbspde.tools.user_code import call_user
 
@@ -123,7 +124,9 @@ class BlackBoxModel:
         call = partial(self._call, points)
         result = call_with_deadline(call, self.timeout) if self.timeout and self._forks else call()
         if isinstance(result, np.ndarray):
-            return np.where(np.isinf(result), np.nan, result) if self.timeout else result
+            if self.timeout:
+                result[np.isinf(result)] = np.nan
+            return result
         if len(points) > 1:  # halving finds the points that are to blame
             return [answer for half in np.array_split(points, 2) for answer in self.answers(half)]
         if result is None:
@@ -189,7 +192,8 @@ class BlackBoxModel:
                 f"the parameter {points[0].tolist()} it returned {type(result).__name__} of shape "
                 f"{np.shape(result)} and type {readings.dtype}"
             )
-        return readings.astype(float) if readings.ndim > 1 else readings[:, None].astype(float)
+        rows = (readings if readings.ndim > 1 else readings[:, None]).astype(float)
+        return labelled(rows, labels_by_row(result if self.vectorized else [result]))
 
     def cost(self, count: int) -> Cost:
         return Cost(count)

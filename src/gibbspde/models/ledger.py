@@ -10,6 +10,7 @@ import numpy as np
 from gibbspde.models.protocol import Answer, Failure, answered, outcome, same
 from gibbspde.models.store import ANSWERED, Call, Store
 from gibbspde.tools.arrays import Array
+from gibbspde.tools.labels import Labels, labelled, labels_of
 from gibbspde.tools.storage import PathLike
 
 # Calls that were made elsewhere may have been printed with few digits.
@@ -33,22 +34,23 @@ class Ledger:
         self.store, self._model = Store(path), model
         self._code = ""  # the model's fingerprint
         self._trusted: set[str] = set()  # the fingerprints whose calls the model has reproduced
+        self._labels: Labels = ()  # the model's, which calls that were made elsewhere lack
 
     def recall(self, points: Array, repeat: Repeat) -> list[Answer | None]:
         """The stored answers; None where the model must be called."""
         self._code = self._code or self._model.fingerprint(points)
         if self.store.unsaved:
             self.store.add([], self._code)
-        found = [self._usable(call) for call in self.store.find(points)]
+        found = list(map(self._usable, calls := self.store.find(points)))
         complete = all(answer is not None for answer in found)
+        complete &= not any(call.imported for call in calls if call)
         if not (complete and self.store.code() == self._code) and self.check(repeat):
             return [self._usable(call) for call in self.store.find(points)]
         return found
 
     def everything(self) -> list[Call]:
-        return [
-            call for call in self.store.select("1 ORDER BY id") if self._usable(call) is not None
-        ]
+        pairs = ((call, self._usable(call)) for call in self.store.select("1 ORDER BY id"))
+        return [call._replace(answer=answer) for call, answer in pairs if answer is not None]
 
     def keep(self, points: Array, answers: Sequence[Answer], repeat: Repeat) -> None:
         with suppress(OSError):  # adding then fails too, but holds on to the calls
@@ -93,6 +95,7 @@ class Ledger:
     def _compare(self, witnesses: list[Call], repeat: Repeat) -> None:
         answers = repeat(np.array([call.point for call in witnesses])) if witnesses else []
         for call, answer in zip(witnesses, answers, strict=True):
+            self._labels = labels_of(answer) or self._labels
             if outcome(answer) == "timed out" or _agree(answer, call):
                 continue
             gap = _gap(answer, call.answer)
@@ -107,7 +110,8 @@ class Ledger:
         answer = call.answer if call else None
         if isinstance(answer, Failure) and answer.timeout:
             return answer if answer.timeout >= (self._model.timeout or np.inf) else None
-        return answer
+        imported = call and call.imported and isinstance(answer, np.ndarray)
+        return labelled(answer, self._labels) if imported else answer  # type: ignore[arg-type]
 
 
 def _change(answer: Answer, call: Call) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gibbspde.tools.arrays import Array
+from gibbspde.tools.labels import labelled, labels_by_row
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ def digest(function: Any) -> str:
 def stack(rows: Sequence[Array] | Array) -> Array:
     """Rows of readings as one array. A failed call does not know their shape, and takes the others'."""
     if isinstance(rows, np.ndarray) or len({row.shape for row in rows}) == 1:
-        return np.asarray(rows)
+        return labelled(np.asarray(rows), labels_by_row(rows))
     shapes = {row.shape for row in rows if np.isfinite(row).any()} or {
         max(row.shape for row in rows)
     }
@@ -118,4 +119,5 @@ def stack(rows: Sequence[Array] | Array) -> Array:
             "pad them with NaN"
         )
     (shape,) = shapes
-    return np.array([row if row.shape == shape else np.resize(row, shape) for row in rows])
+    whole = np.array([row if row.shape == shape else np.resize(row, shape) for row in rows])
+    return labelled(whole, labels_by_row(rows))

@@ -17,6 +17,7 @@ from gibbspde.problem.priors import Prior
 from gibbspde.tools.arguments import real_array
 from gibbspde.tools.arrays import Array, unmasked
 from gibbspde.tools.errors import announce
+from gibbspde.tools.labels import labels_by_row
 from gibbspde.tools.user_code import call_user_on_batch
 
 RESIDUALS_AT_ONCE, READINGS_AT_ONCE = 2**15, 2**22
@@ -204,7 +205,7 @@ class Problem:
             )
         if readings[0].size == 1 and not np.isfinite(readings).any():
             return np.repeat(readings.reshape(-1, 1), self.data.shape[-1], axis=1)
-        return self._observed(readings)
+        return self._observed(self._layout.matched(readings, labels_by_row(given)))
 
     def _observed(self, readings: Array) -> Array:
         """Rows of the model's readings, checked against the data's shape, without the gaps."""

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from gibbspde.losses import Loss, ScaledLoss
 from gibbspde.tools.arguments import check_no_unit, real_array
 from gibbspde.tools.arrays import Array
-from gibbspde.tools.labels import Labels, as_numbers, comparable, only_count
+from gibbspde.tools.labels import Labels, arranged, as_numbers, comparable, labels_of, only_count
 
 SHORTEST_SERIES = 10
 
@@ -22,7 +22,7 @@ class Layout:
 
     def __init__(self, data: Any, values: Array) -> None:
         self.shape, self.size, self.observed = values.shape, values.size, ~np.isnan(values)
-        self.labels, self.gaps = Labels.of(data), int(np.isnan(values).sum())
+        self.labels, self.gaps = labels_of(data), int(np.isnan(values).sum())
         self.columns = list(data.columns) if isinstance(data, pd.DataFrame) else []
         if values.ndim == 0 or self.gaps == self.size:
             raise ValueError(f"data must hold readings, (D,) or (n, D); got none in {self.shape}")
@@ -40,8 +40,18 @@ class Layout:
     def aligned(self, name: str, values: Any) -> Any:
         """A Series that describes the columns or the readings, in their order."""
         if isinstance(values, pd.Series) and len(values) == self.shape[-1]:
-            return self.labels.arranged(name, values.to_numpy(), Labels.of(values))
+            return arranged(name, values.to_numpy(), labels_of(values), self.labels)
         return values
+
+    def matched(self, readings: Array, labels: list[Labels]) -> Array:
+        """Rows of the model's readings, which have these labels, in the data's order."""
+        known = next(filter(len, labels), ())  # a call that failed has none
+        if not (known and self.labels):
+            return readings
+        lone_column = self.shape[1:] == (1,) and readings.ndim == 2 and readings.shape[1] > 1
+        wanted = self.labels[:1] if lone_column else self.labels
+        pairs = zip(readings, labels, strict=True)
+        return np.array([arranged("the model", row, own or known, wanted) for row, own in pairs])
 
     def described(self, sensors: Array | None, channels: Array | None) -> tuple[Any, Any]:
         """The place and the channel of each observed reading."""
@@ -120,9 +130,9 @@ class Layout:
 
 def _row_places(data: Any, labels: Labels) -> Array | None:
     """The index, if it holds times or places, and not names or what is left of row numbers."""
-    if not labels.axes or labels.axes[0].dtype.kind == "U" or only_count(labels.axes[0]):
+    if not labels or labels[0].dtype.kind == "U" or only_count(labels[0]):
         return None
-    index, places = pd.Index(getattr(data, "index", [])), as_numbers(labels.axes[0])
+    index, places = pd.Index(getattr(data, "index", [])), as_numbers(labels[0])
     numbered = index.name is None and index.dtype.kind in "iu"
     if not np.isfinite(places).all() or (numbered and not index.is_monotonic_increasing):
         return None

@@ -1,7 +1,7 @@
-"""The labels of tables, and the order in which two of them agree."""
+"""The labels of pandas and xarray objects, and the order in which two sets of them agree."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,27 +9,57 @@ import pandas as pd
 
 from gibbspde.tools.arrays import Array
 
+Labels = tuple[Array, ...]  # numbers, times or words along each of the last axes
 
-@dataclass(frozen=True, eq=False)
-class Labels:
-    """For each axis of a pandas or xarray object, its numbers, times or words."""
 
-    axes: tuple[Array, ...] = ()
+class Labelled(np.ndarray):
+    """One call's readings with their labels, or rows of them with a list of those.
 
-    @classmethod
-    def of(cls, values: Any) -> "Labels":
-        if hasattr(values, "coords"):
-            return cls(tuple(comparable(values.get_index(axis)) for axis in values.dims))
-        if isinstance(values, pd.Series | pd.DataFrame):
-            return cls(tuple(map(comparable, values.axes)))
-        return cls()
+    Any other array that is made from it has none, since its order may differ.
+    """
 
-    def arranged(self, name: str, values: Array, own: "Labels") -> Array:
-        """`values`, whose labels are `own`, with the entries and in the order of these labels."""
-        for axis in range(-min(len(self.axes), len(own.axes)), 0):
-            if (order := _order(name, self.axes[axis], own.axes[axis])) is not None:
-                values = values.take(order, axis)
+    labels: Labels | list[Labels] = ()
+
+    def __getitem__(self, key: Any) -> Any:
+        part = super().__getitem__(key)
+        if isinstance(self.labels, list):
+            return labelled(part, self.labels[key]) if isinstance(key, int) else part
+        return labelled(part, [self.labels]) if key is None else part
+
+    def __reduce__(self) -> Any:
+        return labelled, (np.asarray(self), self.labels)
+
+
+def labelled(values: Array, labels: Labels | list[Labels]) -> Array:
+    if not any(map(len, labels)):
         return values
+    view = values.view(Labelled)
+    view.labels = labels
+    return view
+
+
+def labels_of(values: Any) -> Labels:
+    if isinstance(values, Labelled):
+        return values.labels if isinstance(values.labels, tuple) else ()
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return tuple(map(comparable, values.axes))
+    axes = values.dims if hasattr(values, "coords") else ()
+    return tuple(comparable(values.get_index(axis)) for axis in axes)
+
+
+def labels_by_row(rows: Any) -> list[Labels]:
+    """Of readings that have a row for each point."""
+    if isinstance(rows, list | tuple | Labelled):
+        return [labels_of(row) for row in rows]
+    return [labels[1:]] * len(rows) if (labels := labels_of(rows)) else []
+
+
+def arranged(name: str, values: Array, own: Labels, wanted: Labels) -> Array:
+    """`values`, whose labels are `own`, with the entries and in the order that the data have."""
+    for axis in range(-min(len(wanted), len(own)), 0):
+        if (order := _order(name, wanted[axis], own[axis])) is not None:
+            values = values.take(order, axis)
+    return values
 
 
 def comparable(labels: Any) -> Array:
@@ -37,15 +67,20 @@ def comparable(labels: Any) -> Array:
     index = pd.Index(labels)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
+    if index.dtype.kind == "M":
+        return index.to_numpy("datetime64[ns]")
     if index.dtype.kind == "m":
         index = index / pd.Timedelta(seconds=1)
-    with suppress(TypeError, ValueError):
-        if index.dtype.kind != "M":
-            return index.to_numpy().astype(float)
-    with suppress(TypeError, ValueError):
-        times = pd.to_datetime(index, format="ISO8601", utc=True, cache=False)
-        return times.tz_localize(None).to_numpy("datetime64[ns]")
-    return np.array([str(label) for label in index])
+    return index.to_numpy(float) if index.dtype.kind in "fiu" else _parsed(tuple(map(str, index)))
+
+
+@lru_cache(maxsize=8)  # every call of a model brings the same ones
+def _parsed(words: tuple[str, ...]) -> Array:
+    with suppress(ValueError):
+        return np.array(words, float)
+    with suppress(ValueError):
+        return comparable(pd.to_datetime(list(words), format="ISO8601", utc=True))
+    return np.array(words)
 
 
 def as_numbers(labels: Array) -> Array:
