@@ -211,5 +211,5 @@ def _decode(point: bytes, _: bytes, text: bytes, readings: bytes) -> Call:
     if "reason" in details:
         return Call(parameters, Failure(**details))
     answer = np.frombuffer(readings, "<f8").reshape(details["shape"])
-    labels = tuple(map(comparable, details["labels"]))
+    labels = tuple(map(comparable, details.get("labels", ())))
     return Call(parameters, labelled(answer, labels), details["imported"])
