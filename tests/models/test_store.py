@@ -67,6 +67,14 @@ def test_a_repeat_pays_only_for_its_checks_and_says_so(path, threads):
     np.testing.assert_array_equal(again.samples, plain.samples)
 
 
+def test_a_repeat_still_asks_the_model_whether_it_is_deterministic(path):
+    simulator, rng = Simulator(), np.random.default_rng(0)
+    gp.sample(problem(simulator, path), 0.1, 30)
+    simulator.function = lambda x: DESIGN @ x + rng.normal(0, 9, 3)
+    with pytest.warns(gp.TrustWarning, match="not deterministic"):
+        gp.sample(problem(simulator, path), 0.1, 30)
+
+
 def test_everything_that_calls_the_model_uses_the_store(path):
     simulator = Simulator()
     given = problem(simulator, path)

@@ -4,7 +4,9 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 
 import gibbspde as gp
 
@@ -16,7 +18,7 @@ OUTCOMES = ["ok", "ok", "ok", "incomplete", "failed", "failed", "timed out", "ok
 def table(xi):
     readings = xi[0] / 3 * np.arange(6.0).reshape(3, 2) + xi[1]
     readings[-1, -1] = np.nan if xi[0] == 4 else readings[-1, -1]
-    return np.nan if xi[0] in (5, 6) else readings
+    return np.nan if xi[0] in (5, 6) else pd.DataFrame(readings, columns=["head", "flow"])
 
 
 def test_a_store_opens_whole_and_is_used(tmp_path):
@@ -30,5 +32,7 @@ def test_a_store_opens_whole_and_is_used(tmp_path):
     witnesses = len(asked)
     model.readings(POINTS)
     assert witnesses <= 4 and asked[witnesses:] == [7]  # it has no timeout now
+    swapped = table(POINTS[1])[["flow", "head"]]
+    assert gp.Problem(model, {"a": stats.norm(), "b": 0.5}, swapped).loss_at(POINTS[1]) == 0
     with pytest.raises(ValueError, match="another model"):
         gp.BlackBoxModel(lambda xi: 2 * table(xi), store=path).predict(POINTS[0])

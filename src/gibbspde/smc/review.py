@@ -44,7 +44,7 @@ class Review:
         """The particles with their evidence; or new ones, and True, if these fail the review."""
         weight, points = particles.weight, particles.points
         nudged = np.nextafter(points[:: len(points) // 3 + 1], self.prior.median)
-        gaps = np.abs(self.target(nudged) - particles.losses[:: len(points) // 3 + 1])
+        gaps = np.abs(self.target.afresh(nudged) - particles.losses[:: len(points) // 3 + 1])
         jitter = weight * float(gaps.max() - 8 * np.spacing(np.abs(particles.losses).max()))
         if jitter > MOST_JITTER:
             return replace(particles, jitter=jitter), False

@@ -12,6 +12,9 @@ class Target(Protocol):
     def __call__(self, points: Array) -> Array:
         """Losses (n,) at points (n, M); inf where the density is zero."""
 
+    def afresh(self, points: Array) -> Array:
+        """The same, but never from a store of earlier calls."""
+
     def explore(self, points: Array) -> Array:
         """The smooth readings (n, D) behind the loss, at points that may be far from the particles."""
 

@@ -17,3 +17,6 @@ class ExactLoss(Surrogate[State]):
 
     def readings(self, points: Array) -> Array:
         return self.solve_fully(points)
+
+    def afresh(self, points: Array) -> Array:
+        return self.counted(self.losses(self.solve_fully(points, fresh=True), points))

@@ -102,6 +102,9 @@ class Surrogate(Protocol[S]):
         parts = (points[part] for part in self.problem.batches(len(points)))
         return self.counted(np.hstack([self.losses(self.readings(x), x) for x in parts]))
 
+    def afresh(self, points: Array) -> Array:
+        return self(points)
+
     @property
     def has_gradients(self) -> bool:
         system, loss = affine_system(self.problem.model), self.problem.loss
