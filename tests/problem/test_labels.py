@@ -75,6 +75,9 @@ def test_descriptions_of_the_columns_are_matched_too():
     kinds = pd.Series({"bottom": "flow", "top": "heat", "middle": "head"})
     problem = gp.Problem(gp.BlackBoxModel(frame), PRIOR, DATA, channels=kinds)
     assert problem.channels.tolist() == ["heat", "head", "flow"]
+    minutes = pd.Series(60 * TIMES, TIMES)[::-1]
+    problem = gp.Problem(gp.BlackBoxModel(frame), PRIOR, DATA, sensors=minutes)
+    np.testing.assert_array_equal(problem.sensors[::3, 0], 60 * TIMES)
 
 
 def test_labels_come_back_from_other_processes():

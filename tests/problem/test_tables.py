@@ -105,6 +105,13 @@ def test_any_gap_hides_what_the_model_gives_there_and_survives_another_model(dat
         np.testing.assert_array_equal(problem.flatten(form), masks[:, SEEN])
 
 
+def test_a_checkpoint_knows_where_the_gaps_were(tmp_path):
+    model = linear(DESIGN[0], PRIOR.values(), TABLE[0]).model
+    gp.sample(with_gaps(model, PRIOR, [1, np.nan, 2]), 1, 100, checkpoint=tmp_path / "run.nc")
+    with pytest.raises(ValueError, match="differs in: gaps"):
+        gp.sample(with_gaps(model, PRIOR, [1, 2, np.nan]), 1, 100, checkpoint=tmp_path / "run.nc")
+
+
 def test_repeats_may_have_gaps():
     row = linear(DESIGN[5], PRIOR.values(), TABLE).model
     design = np.broadcast_to(DESIGN[5], DESIGN.shape)[SEEN]

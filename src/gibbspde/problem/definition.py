@@ -216,15 +216,16 @@ class Problem:
             return flat[:, layout.observed.ravel()] if layout.gaps else flat
         if shape == layout.shape[1:] and len(shape) == 1:  # repeats
             return flat if self.data.ndim == 2 else flat[:, np.nonzero(layout.observed)[1]]
-        count, advice = flat.shape[1], ""
-        if len(shape) > 1 or count == layout.size:
-            advice = (
-                f". The readings have shape {shape}: give them the data's shape, or flatten "
-                "both in the same order, with .ravel()"
+        count = flat.shape[1]
+        if len(shape) > 1 or count == layout.size or (layout.gaps and count == self.data.size):
+            raise ValueError(
+                f"the model gives {count} readings of shape {shape}, but must give the data's shape, "
+                f"{layout.shape}, gaps included; or flatten both in the same order, with .ravel(). "
+                "A column of times belongs in sensors= or in the index"
             )
         raise ValueError(
             f"the model gives {count} readings, so data must have shape ({count},) or "
-            f"(n, {count}); got {layout.shape}{advice}"
+            f"(n, {count}); got {layout.shape}"
         )
 
     def residuals(self, readings: Array) -> Array:

@@ -38,9 +38,11 @@ class Layout:
         return whole
 
     def aligned(self, name: str, values: Any) -> Any:
-        """A Series that describes the columns or the readings, in their order."""
-        if isinstance(values, pd.Series) and len(values) == self.shape[-1]:
-            return arranged(name, values.to_numpy(), labels_of(values), self.labels)
+        """A Series or DataFrame that describes the columns or the rows, in their order."""
+        for own in labels_of(values)[:1] if isinstance(values, pd.Series | pd.DataFrame) else ():
+            axes = [axis for axis in self.labels if len(axis) == len(own)]
+            for axis in sorted(axes, key=lambda axis: axis.dtype.kind == own.dtype.kind)[-1:]:
+                return values.take(arranged(name, np.arange(len(own)), (own,), (axis,)))
         return values
 
     def matched(self, readings: Array, labels: list[Labels]) -> Array:

@@ -211,6 +211,8 @@ def _fingerprint(problem: Problem) -> tuple[dict[str, Array], str]:
     # Centring shows a small change in large numbers.
     data = np.append(problem.data - problem.data.mean(), problem.data.mean())
     parts = {"data": data, "prior": points, "loss": problem.losses(readings, points)}
+    if len(gaps := np.flatnonzero(np.isnan(problem.unflatten(problem.data)))):
+        parts["gaps"] = gaps
     if problem.prior.joints:
         parts["joint prior"] = problem.prior.log_density(points)
     model = problem.model.fingerprint(points)
