@@ -10,7 +10,7 @@ from scipy import signal, stats
 from scipy.spatial.distance import cdist
 
 import gibbspde as gp
-from gibbspde.study import coverage
+from gibbspde.study import coverage, twins
 
 LAWS = "independent", "AR(1), 0.9", "smooth spatial", "heavy-tailed AR(1)", "units 1 : 1,000,000"
 REPLICATES, PARTICLES, FIRST_SEED = 200, 400, 1000
@@ -53,7 +53,7 @@ def problem_under(law: str, seed: int) -> tuple[gp.Problem, np.ndarray]:
 
 
 def replicate(law: str, seed: int, method: gp.Method | None = None) -> list[list[float]]:
-    """Hits, width and solves, with and without the fit."""
+    """Hits, width, solves and whether it warned, with and without the fit."""
     (problem, truth), rows = problem_under(law, seed), []
     for noise in "fitted", "independent":
         with warnings.catch_warnings(action="ignore", category=gp.TrustWarning):
@@ -62,7 +62,9 @@ def replicate(law: str, seed: int, method: gp.Method | None = None) -> list[list
             )
         low, high = np.quantile(found.posterior.samples, [0.05, 0.95], axis=0, method="weibull")
         hits = (low < truth) & (truth < high)
-        rows.append([hits.mean(), stats.gmean(high - low), found.cost.factorizations])
+        rows.append(
+            [hits.mean(), stats.gmean(high - low), found.cost.factorizations, bool(found.warnings)]
+        )
     return rows
 
 
@@ -88,14 +90,25 @@ def study() -> Record:
     laws, seeds = {}, range(FIRST_SEED, FIRST_SEED + REPLICATES)
     with ProcessPoolExecutor(mp_context=SPAWN) as pool:
         for law in LAWS:
-            hits, widths, solves = np.array(list(pool.map(replicate, [law] * REPLICATES, seeds))).T
+            runs = np.array(list(pool.map(replicate, [law] * REPLICATES, seeds)))
+            hits, widths, solves, warned = runs.T
             emulated = np.array([replicate(law, seed, gp.Method.emulator()) for seed in seeds[:5]])
             laws[law] = {
                 "coverage": hits.mean(axis=1).tolist(),
                 "standard_error": (hits.std(axis=1, ddof=1) / np.sqrt(REPLICATES)).tolist(),
                 "widening": widths[0].mean() / widths[1].mean(),
+                "warned": warned[0].mean(),
                 "solves": np.median(solves[0] / solves[1]),
                 "emulator_calls": np.median(emulated[:, 0, 2] / emulated[:, 1, 2]),
             }
             print(f"  {law}: {laws[law]}", flush=True)
     return {"replicates": REPLICATES, "laws": laws}
+
+
+def wrong_models() -> Record:
+    found = {}
+    with ProcessPoolExecutor(mp_context=SPAWN) as pool:
+        for name in twins.TWINS:
+            found[name] = twins.summarise(list(pool.map(twins.attempt, [name] * 100, range(100))))
+            print(f"  {name}: {found[name]}", flush=True)
+    return found

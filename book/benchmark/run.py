@@ -39,6 +39,7 @@ PARTS: dict[str, Callable[[], Any]] = {
     "engineering": engineering.compare,
     "long_series": noise_laws.lengths,
     "noise": noise_laws.study,
+    "twins": noise_laws.wrong_models,
     "hard": hard_targets.default,
     "hard_peers": hard_targets.peers,
     "hard_emulator": hard_targets.emulator,

@@ -1,14 +1,18 @@
 """Losses: functions from residuals (..., D), data minus prediction, to numbers (...).
 
 Each divides the residuals by `scale`, one number or one for each sensor (D,), and sums a penalty.
+A known `covariance` (D, D) takes the place of the scale: each residual is then less its prediction
+from those before it, over the standard deviation of what is left.
 """
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
 
 from gibbspde.tools.arguments import fraction, positive_number, real_array
 from gibbspde.tools.arrays import Array
@@ -19,10 +23,29 @@ Loss = Callable[[Array], Array]
 
 
 class ScaledLoss:
-    def __init__(self, *, scale: ArrayLike = 1.0) -> None:
+    root: Array | None = None  # the lower Cholesky factor of a known correlation
+
+    def __init__(self, *, scale: ArrayLike = 1.0, covariance: ArrayLike | None = None) -> None:
         self.scale = real_array("scale", scale)
         if self.scale.ndim > 1 or (self.scale <= 0).any():
-            raise ValueError("scale must be a positive number, or one for each sensor, shape (D,)")
+            raise ValueError(
+                "scale must be a positive number, or one for each sensor, shape (D,); "
+                "give the noise's covariance matrix as covariance="
+            )
+        if covariance is not None:
+            if (self.scale != 1).any():
+                raise ValueError("give scale or covariance, not both")
+            self.scale, self.root = _sds_and_root(real_array("covariance", covariance))
+
+    def of_readings(self, rows: Array) -> "ScaledLoss":
+        """The loss of the readings `rows` alone. One that is named twice is an independent repeat."""
+        other = copy.copy(self)
+        other.scale = self.scale[rows]
+        if self.root is not None:
+            repeat = np.cumsum(np.diff(rows, prepend=0) <= 0)
+            correlation = self.root[rows] @ self.root[rows].T
+            other.root = np.linalg.cholesky(correlation * (repeat == repeat[:, None]))
+        return other
 
     def __call__(self, residuals: ArrayLike) -> Array:
         return self.penalty(self.scaled(np.asarray(residuals))).sum(axis=-1)
@@ -32,18 +55,42 @@ class ScaledLoss:
         return type(self) is Squared
 
     def scaled(self, residuals: Array) -> Array:
-        return residuals / self.scale
+        return self._decorrelated(residuals / self.scale, "N")
+
+    def _decorrelated(self, rows: Array, transposed: str) -> Array:
+        if self.root is None:
+            return rows
+        columns = rows.reshape(-1, rows.shape[-1]).T
+        solved = solve_triangular(self.root, columns, transposed, lower=True, check_finite=False)
+        return solved.T.reshape(rows.shape)
 
     def slopes(self, residuals: Array) -> Array:
         """Of the loss by each residual."""
-        scaled = residuals / self.scale
+        scaled = self.scaled(residuals)
         if self.quadratic:
-            return 2 * scaled / self.scale
-        step = 1e-6 * np.abs(scaled) + 1e-100
-        return (self.penalty(scaled + step) - self.penalty(scaled - step)) / (2 * step * self.scale)
+            slopes = 2 * scaled
+        else:
+            step = 1e-6 * np.abs(scaled) + 1e-100
+            slopes = (self.penalty(scaled + step) - self.penalty(scaled - step)) / (2 * step)
+        return self._decorrelated(slopes, "T") / self.scale
 
     def penalty(self, scaled: Array) -> Array:
         raise NotImplementedError
+
+
+def _sds_and_root(covariance: Array) -> tuple[Array, Array]:
+    if covariance.ndim != 2 or len(covariance) != covariance.shape[1] or len(covariance) < 2:
+        raise ValueError(f"covariance must have shape (D, D), got {covariance.shape}")
+    if (covariance.diagonal() > 0).all():
+        sds = np.sqrt(covariance.diagonal())
+        correlation = covariance / sds / sds[:, None]
+        with suppress(np.linalg.LinAlgError):
+            if np.allclose(correlation, correlation.T):
+                return sds, np.linalg.cholesky(correlation)
+    raise ValueError(
+        "covariance must be symmetric and positive definite; if round-off spoils that, add the "
+        "variance of the instruments' own noise to its diagonal"
+    )
 
 
 class Squared(ScaledLoss):
@@ -77,8 +124,10 @@ class Huber(ScaledLoss):
     2.625
     """
 
-    def __init__(self, threshold: float, *, scale: ArrayLike = 1.0) -> None:
-        super().__init__(scale=scale)
+    def __init__(
+        self, threshold: float, *, scale: ArrayLike = 1.0, covariance: ArrayLike | None = None
+    ) -> None:
+        super().__init__(scale=scale, covariance=covariance)
         self.threshold = positive_number("threshold", threshold)
 
     def penalty(self, scaled: Array) -> Array:
@@ -93,8 +142,10 @@ class Quantile(ScaledLoss):
     4.0
     """
 
-    def __init__(self, level: float, *, scale: ArrayLike = 1.0) -> None:
-        super().__init__(scale=scale)
+    def __init__(
+        self, level: float, *, scale: ArrayLike = 1.0, covariance: ArrayLike | None = None
+    ) -> None:
+        super().__init__(scale=scale, covariance=covariance)
         self.level = fraction("level", level)
 
     def penalty(self, scaled: Array) -> Array:
@@ -138,5 +189,5 @@ def as_scaled(loss: Loss, data: Array) -> ScaledLoss:
                 return summed
     raise ValueError(
         "calibration needs a loss that sums the same penalty over all readings; "
-        "for a scale per sensor use a loss from gibbspde.losses with scale="
+        "to weigh or whiten them, use a loss from gibbspde.losses with scale= or covariance="
     )

@@ -1,5 +1,6 @@
 """The plots to look at first. Each returns a Matplotlib figure."""
 
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -7,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
+from scipy.stats import norm
 
 from gibbspde.analysis.calibration import Calibration
 from gibbspde.posterior import Posterior
@@ -15,11 +17,12 @@ from gibbspde.surrogates.exact import ExactLoss
 from gibbspde.tools.arguments import real_array, whole_number
 from gibbspde.tools.workers import Workers
 
-__all__ = ["calibration", "corner", "history", "predictions", "residuals"]
+__all__ = ["calibration", "corner", "history", "parts", "predictions", "residuals"]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
 ORANGE, PINK, SKY = "#E69F00", "#CC79A7", "#56B4E9"
+MOST_PANELS, MOST_PARTS = 6, 16
 
 
 def _plain(text: object) -> str:
@@ -101,11 +104,10 @@ def residuals(problem: Problem, posterior: Posterior, solves: int = 100) -> Figu
 def _against_data(problem: Problem, posterior: Posterior, solves: int, centred: bool) -> Figure:
     rows = np.linspace(0, len(posterior.samples) - 1, whole_number("solves", solves, 2)).astype(int)
     readings = ExactLoss(Workers(problem)).readings(posterior.samples[rows])
+    problem = problem.for_width(readings.shape[1])
     low, median, high = np.nanquantile(readings, [0.05, 0.5, 0.95], axis=0)
     shift, data = median * centred, problem.data.reshape(-1, len(median))
     channels = list(problem.by_channel())
-    if len(median) != problem.data.shape[-1]:  # readings in the shape of the data
-        channels = [(None, np.arange(len(median)), np.empty((len(median), 0)))]
     columns = int(np.ceil(np.sqrt(len(channels) / 4)))
     height = -(-len(channels) // columns)
     size = 3.2 + 3.2 * columns, 1.5 + 1.7 * height
@@ -169,4 +171,43 @@ def calibration(result: Calibration) -> Figure:
     axes.plot(result.weight, result.level, "o", color="black", label=f"W = {result.weight:.3g}")
     axes.set(xlabel="weight W", ylabel=f"coverage of the {result.level:.0%} interval")
     axes.legend(frameon=False)
+    return figure
+
+
+def parts(result: Calibration) -> Figure:
+    """Each part's own estimate, with what noise allows it, against the posterior's interval.
+
+    Of many parameters it shows the six whose intervals grew most, and of many parts the sixteen
+    that lie furthest out. A part that says little of a parameter has a bar that leaves the panel.
+
+    >>> import gibbspde as gp
+    >>> problem = gp.examples.advection_1d(sensors=np.linspace(0.02, 0.98, 40))
+    >>> len(parts(gp.calibrate_weight(problem)).axes)
+    2
+    """
+    found, tails = result.parts, [(1 - result.level) / 2, (1 + result.level) / 2]
+    columns = np.sort(np.argsort(-found.growth, kind="stable")[:MOST_PANELS])
+    strays = (np.abs(found.estimates - found.whole) / found.sds).max(axis=1)
+    rows = np.sort(np.argsort(-strays, kind="stable")[:MOST_PARTS])
+    size = 2.6 + 2.2 * len(columns), 1.5 + 0.42 * len(rows)
+    figure, grid = plt.subplots(
+        1, len(columns), figsize=size, sharey=True, squeeze=False, layout="constrained"
+    )
+    for axes, j in zip(grid[0], columns, strict=True):
+        low, high = np.quantile(result.posterior[found.names[j]], tails)
+        estimates, bars = found.estimates[rows, j], norm.ppf(tails[1]) * found.sds[rows, j]
+        band = f"the posterior's {result.level:.0%} interval"
+        axes.axvspan(low, high, color=SKY, alpha=0.4, linewidth=0, label=band)
+        dots: dict[str, Any] = {"fmt": "o", "markersize": 4, "color": "black"}
+        axes.errorbar(estimates, range(len(rows)), xerr=bars, label="a part alone", **dots)
+        left, right = min([low, *estimates]), max([high, *estimates])
+        axes.set_xlim(left - 0.3 * (right - left), right + 0.3 * (right - left))
+        axes.set_xlabel(_plain(found.names[j]))
+        axes.set_title("" if found.agree else f"disagreement: × {found.growth[j]:.1f}", fontsize=10)
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+    labels = [textwrap.fill(_plain(found.labels[k].removeprefix("the ")), 32) for k in rows]
+    grid[0, 0].set_yticks(range(len(rows)), labels, fontsize=9)
+    grid[0, 0].set_ylim(len(rows) - 0.5, -0.5)
+    entries = axes.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper center", ncols=2, frameon=False)
     return figure

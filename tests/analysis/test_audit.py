@@ -47,3 +47,55 @@ def test_a_posterior_of_another_problem_is_refused():
         gp.audit(EXAMPLE, replace(posterior, names=tuple("abcde")))
     with pytest.raises(TypeError, match="solves"):
         gp.audit(EXAMPLE, posterior, "some")
+
+
+def with_error(size):
+    """A straight line whose mesh adds an offset and scales the slope; and the exact answer."""
+    design = np.column_stack([np.ones(30), np.linspace(-1, 1, 30)])
+    data, priors = design @ [1, 2] + 0.1 * np.sin(np.arange(30) ** 2), [stats.norm()] * 2
+    coarse = linear(design @ [[1, size], [0, 1 + size]], priors, data)
+    return coarse, linear(design, priors, data).model, gaussian_answer(design, data, 50)[0]
+
+
+@pytest.mark.parametrize("method", [None, gp.Method.emulator()])
+def test_a_finer_mesh_gives_the_shift_and_a_problem_that_is_right(method):
+    coarse, finer, marginals = with_error(0.1)
+    calls = []
+    counted = gp.BlackBoxModel(lambda xi: calls.append(xi) or finer.predict(xi))
+    posterior = gp.sample(coarse, 50, method=method)
+    with pytest.warns(gp.TrustWarning, match="mesh is too coarse.*'x0'"):
+        report = gp.audit(coarse, posterior, finer=counted)
+    means, sds = np.transpose([(m.mean(), m.std()) for m in marginals])
+    exact = (means - posterior.samples.mean(axis=0)) / posterior.samples.std(axis=0)
+    assert not report.passed and report.fine_solves == len(calls) <= 12 and exact.min() > 5
+    np.testing.assert_allclose(report.shift, exact, atol=0.3)
+    corrected = gp.sample(report.problem, 50).samples.mean(axis=0)
+    assert (np.abs(corrected - means) < 0.3 * sds).all()
+
+
+def test_a_mesh_that_is_fine_enough_passes():
+    coarse, finer, _ = with_error(1e-4)
+    report = gp.audit(coarse, gp.sample(coarse, 50), finer=finer)
+    assert report.passed and np.abs(report.shift).max() < 0.25
+
+
+def test_a_difference_that_varies_within_the_posterior_is_not_called_corrected():
+    coarse, finer, _ = with_error(0)
+    rough = gp.BlackBoxModel(lambda xi: finer.predict(xi + 0.1 * np.sin(300 * xi)))
+    with pytest.warns(gp.TrustWarning) as caught:
+        assert not gp.audit(coarse, gp.sample(coarse, 50, 200), finer=rough).passed
+    assert any("varies within the posterior" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("finer", "error", "message"),
+    [
+        (np.sin, TypeError, "wrapped in BlackBoxModel"),
+        (gp.BlackBoxModel(lambda xi: np.nan), ValueError, "finer model fails at"),
+        (gp.BlackBoxModel(lambda xi: np.ones(7)), ValueError, "7 readings"),
+    ],
+)
+def test_a_wrong_finer_model_is_refused(finer, error, message):
+    coarse = with_error(0)[0]
+    with pytest.raises(error, match=message):
+        gp.audit(coarse, gp.sample(coarse, 50, 100), finer=finer)

@@ -4,7 +4,7 @@ from scipy import stats
 from support import FALSE_ALARM, linear
 
 import gibbspde as gp
-from gibbspde.analysis.calibration import match
+from gibbspde.analysis.matching import match
 from gibbspde.study import cases
 
 # One calibration in fifty warns of structure by chance.

@@ -1,7 +1,9 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy import signal, stats
-from support import FALSE_ALARM, linear
+from support import FALSE_ALARM, assert_matches, linear
 
 import gibbspde as gp
 from gibbspde.problem.whitening import Correlation
@@ -106,7 +108,9 @@ def test_correlation_within_interleaved_channels_is_noticed(given):
         problem = line(times, data, **{name: described[name] for name in given})[0]
         texts = gp.calibrate_weight(problem, particles=200).warnings
         assert any("neighbours correlate" in text for text in texts) == correlated
-        assert any("of 'b'" in text for text in texts) == (correlated and "channels" in given)
+        assert any("of 'a', 'b', 'c'" in text for text in texts) == (
+            correlated and "channels" in given
+        )
 
 
 def test_what_cannot_be_fitted_is_refused():
@@ -117,3 +121,60 @@ def test_what_cannot_be_fitted_is_refused():
         line(times, times, channels=[1, 2, 3])
     with pytest.raises(ValueError, match="noise must be"):
         gp.calibrate_weight(line(times, times)[0], noise="auto")
+
+
+@pytest.mark.parametrize(("kind", "count"), [(1, 400), (2, 400), (3, 40)])
+def test_the_root_gives_the_variance_of_any_sum(kind, count):
+    rng = np.random.default_rng(0)
+    places, sums = np.cumsum(rng.uniform(1, 3, count)), rng.standard_normal((3, count))
+    r = np.abs(places - places[:, None]) / 30
+    kernel = [np.exp(-r), (1 + r) * np.exp(-r), np.exp(-r * r / 2)][kind - 1]
+    rooted = Correlation(places[:, None], kind, 30, 0.2).times_root(sums)
+    np.testing.assert_allclose(
+        rooted @ rooted.T, sums @ (0.8 * kernel + 0.2 * np.eye(count)) @ sums.T
+    )
+
+
+def known_covariance(count):
+    sds = np.geomspace(0.1, 10, count)
+    return 0.9 ** np.abs(np.arange(count) - np.arange(count)[:, None]) * np.outer(sds, sds)
+
+
+@pytest.mark.parametrize("gaps", [[], [3, 4, 50]])
+def test_a_known_covariance_gives_generalised_least_squares(gaps):
+    times, covariance = np.linspace(0, 1, 300), known_covariance(300)
+    data = np.linalg.cholesky(covariance) @ np.random.default_rng(0).standard_normal(300)
+    data[gaps], kept = np.nan, np.setdiff1d(range(300), gaps)
+    with warnings.catch_warnings(action="ignore"):
+        problem, design = line(times, data, gp.losses.Squared(covariance=covariance))
+    result = gp.calibrate_weight(problem)
+    weighted = np.linalg.solve(covariance[np.ix_(kept, kept)], design[kept]).T
+    spread = np.linalg.inv(weighted @ design[kept])
+    sds, mean = np.sqrt(spread.diagonal()), spread @ weighted @ data[kept]
+    assert abs(np.log(2 * result.weight)) < stats.norm.isf(FALSE_ALARM / 2) * np.sqrt(2 / 300)
+    scale = np.sqrt(2 * result.weight)
+    assert_matches(result.posterior, list(map(stats.norm, mean, sds / scale)))
+
+
+def test_a_covariance_of_a_row_serves_each_row_of_a_table():
+    covariance, rows = known_covariance(3), np.random.default_rng(0).standard_normal((5, 3))
+    loss = gp.losses.Huber(0.5, covariance=covariance)
+    flat = loss.of_readings(np.tile(range(3), 5))
+    assert flat(rows.ravel()) == pytest.approx(loss(rows).sum())
+    by_differences = [(loss(rows + 1e-6 * e) - loss(rows - 1e-6 * e)) / 2e-6 for e in np.eye(3)]
+    np.testing.assert_allclose(loss.slopes(rows).T, by_differences, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"scale": np.eye(3)}, "as covariance="),
+        ({"scale": 2, "covariance": np.eye(3)}, "not both"),
+        ({"covariance": np.ones(3)}, r"shape \(D, D\)"),
+        ({"covariance": np.ones((3, 3))}, "positive definite"),
+        ({"covariance": [[1, 0.5], [0, 1]]}, "symmetric"),
+    ],
+)
+def test_a_wrong_covariance_is_refused(given, message):
+    with pytest.raises(ValueError, match=message):
+        gp.losses.Squared(**given)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import stats
 from scipy.special import xlogy
 
-from gibbspde.models import Cost
+from gibbspde.analysis.mesh import compare_meshes
+from gibbspde.models import Cost, Model
 from gibbspde.posterior import Posterior, check_posterior
 from gibbspde.problem import Problem
 from gibbspde.smc.particles import Particles, ancestors, reweight
@@ -20,7 +21,7 @@ from gibbspde.tools.workers import Workers
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """What `audit` found. The attributes from `weights` on are None unless `solves="all"`.
+    """What `audit` found. `shift` and `problem` need `finer`, and those from `weights` on `solves="all"`.
 
     Attributes:
         weighted_errors: (solves,), W·abs(l − l̄) at the audited samples.
@@ -28,8 +29,11 @@ class Audit:
         max_weighted_error: the largest of them.
         share_bound: a 95 % upper bound (Clopper–Pearson) on the share of all samples beyond
             the tolerance. It assumes nothing about the errors.
-        passed: whether no audited sample is beyond the tolerance.
-        cost: the `Cost` of the audit.
+        passed: whether no audited sample is beyond the tolerance, and a finer mesh does not matter.
+        cost: the `Cost` of the audit, on both meshes.
+        shift: (M,), the finer model's posterior mean less this one's, in this one's sds.
+        problem: the `Problem` whose data are corrected for the difference between the meshes.
+        fine_solves: how often the finer model was solved.
         weights: (m,), the importance weights that correct the samples; they sum to one.
         ess: their effective sample size.
         kl_divergence: KL(surrogate ‖ corrected) on the samples.
@@ -53,6 +57,9 @@ class Audit:
     kl_divergence: float | None = None
     log_evidence: float | None = None
     posterior: Posterior | None = None
+    shift: Array | None = None
+    problem: Problem | None = None
+    fine_solves: int = 0
 
     def __repr__(self) -> str:
         verdict = "passed" if self.passed else "FAILED"
@@ -62,6 +69,11 @@ class Audit:
             f"At most {self.share_bound:.1%} of the samples exceed {self.tolerance:g} "
             "(95 % confidence).",
         ]
+        if self.shift is not None:
+            lines.append(
+                f"By {self.fine_solves} solves on the finer mesh, it moves the means by up to "
+                f"{np.abs(self.shift).max():.2g} sds."
+            )
         if self.posterior is not None:
             lines.append(
                 f"Corrected: effective size {self.ess:.1f}, KL {self.kl_divergence:.2g}, "
@@ -78,6 +90,7 @@ def audit(
     *,
     tolerance: float | None = None,
     executor: Any = None,
+    finer: Model | None = None,
 ) -> Audit:
     """Compare the sampler's losses with full-order ones at randomly chosen samples.
 
@@ -89,6 +102,9 @@ def audit(
         tolerance: the W·abs(l − l̄) that counts as too large. By default 0.1; for an emulator,
             whose own tolerance is an RMS, five times that.
         executor: as in `sample`.
+        finer: a model that gives the same readings from a finer mesh, or shorter steps. It is
+            solved at most 12 times, and the problem's own model is sampled again a few times. The
+            audit fails if it moves a parameter's mean by half a standard deviation.
 
     >>> import gibbspde as gp
     >>> problem = gp.examples.advection_1d()
@@ -105,6 +121,7 @@ def audit(
     rows = np.arange(count)
     if solves != "all":
         rows = rng.permutation(count)[: whole_number('solves, unless "all",', solves, 1)]
+    mesh = None if finer is None else compare_meshes(problem, posterior, finer, rng, executor)
     exact = ExactLoss(Workers(problem, executor))
     losses = exact(posterior.samples[rows])
     with np.errstate(invalid="ignore"):
@@ -121,7 +138,19 @@ def audit(
             f"samples and reaches {errors.max():.2g}; if this is the problem that was sampled, "
             "sample again with a smaller tolerance or more atoms"
         ])  # fmt: skip
-    return _corrected(report, posterior, losses, rng) if solves == "all" else report
+    if solves == "all":
+        report = _corrected(report, posterior, losses, rng)
+    if mesh is None:
+        return report
+    announce(mesh.warnings)
+    return replace(
+        report,
+        passed=report.passed and mesh.passed,
+        cost=report.cost + mesh.cost,
+        shift=mesh.shift,
+        problem=mesh.problem,
+        fine_solves=mesh.solves,
+    )
 
 
 def _corrected(

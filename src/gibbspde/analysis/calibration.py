@@ -1,9 +1,4 @@
-"""Choosing W from the data alone, so that credible intervals have their nominal coverage.
-
-For independent noise the loss's minimiser scatters with covariance E[ψ²] / E[ψ′]² · (JᵀJ)⁻¹,
-where ψ is the slope of the penalty on one residual and J the model's Jacobian. The Gibbs
-posterior has covariance (JᵀJ)⁻¹ / (W E[ψ′]). The two agree, whatever J is, at W = E[ψ′] / E[ψ²].
-"""
+"""Choosing W from the data alone, so that credible intervals have their nominal coverage."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,26 +6,37 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
-from gibbspde.analysis.noise import Linearised, fit_noise, plain_channels
-from gibbspde.analysis.residuals import penalty_slopes, robust_sd, structure
+from gibbspde.analysis.accounts import Account, account_for, parts_if_independent
+from gibbspde.analysis.linearised import Linearised, linearise
+from gibbspde.analysis.matching import Match
+from gibbspde.analysis.noise import plain_channels
+from gibbspde.analysis.parts import Parts
+from gibbspde.analysis.residuals import robust_sd, structure
+from gibbspde.analysis.runs import Runs
+from gibbspde.analysis.splits import Split, splits_of
 from gibbspde.losses import ScaledLoss, as_scaled
 from gibbspde.method import Method
 from gibbspde.models import Cost
+from gibbspde.models.system import affine_system
 from gibbspde.posterior import Posterior
 from gibbspde.problem.definition import Problem, check_problem
 from gibbspde.problem.whitening import Whitened
 from gibbspde.run.sampling import Run
-from gibbspde.surrogates.protocol import finite_rows, spaced
 from gibbspde.tools.arguments import Seed, as_seed, fraction, whole_number
 from gibbspde.tools.arrays import Array
 from gibbspde.tools.errors import announce
 
 READINGS_A_PARAMETER, FEWEST_READINGS = 5, 10
-PARTICLES_FOR_FIT, MOST_PILOTS = 200, 5
+MOST_ROUNDS = 5
 # The pilot gives up here, where the loss has shown no dependence on the parameters.
 HIGHEST_WEIGHT = 1e100
+UNSETTLED = (
+    "the fitted noise did not settle: the parameters move each time that it is fitted anew, so "
+    "the model's own error may be large. Look at the residuals of each channel"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +54,9 @@ class Calibration:
             1.345 times this is the customary Huber threshold.
         posterior: the `Posterior` at `weight`.
         cost: the `Cost` of the calibration and of that posterior together.
-        warnings: the text of every `TrustWarning`.
+        warnings: the text of every `TrustWarning`. The posterior keeps them too.
         problem: the `Problem` that `weight` belongs to, with the fitted loss if there is one.
+        parts: the `Parts`: what each part of the data says, and how much each interval grew.
 
     >>> import gibbspde as gp
     >>> problem = gp.examples.advection_1d(sensors=np.linspace(0.02, 0.98, 40))
@@ -69,15 +76,17 @@ class Calibration:
     cost: Cost
     warnings: tuple[str, ...]
     problem: Problem
+    parts: Parts
 
     def __repr__(self) -> str:
         low, high = self.interval
         lines = [
             f"W = {self.weight:.3g} (plausibly {low:.3g} to {high:.3g}) for {self.level:.0%} coverage.",
-            f"The {self.residuals.size} residuals have a robust sd of {self.residual_sd:.2g}.",
+            f"The {self.problem.data.size} residuals have a robust sd of {self.residual_sd:.2g}.",
         ]
         if isinstance(self.problem.loss, Whitened):
             lines[1] = repr(self.problem.loss)
+        lines += [repr(self.parts)] * self.parts.agree
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
 
@@ -87,6 +96,7 @@ def calibrate_weight(
     seed: Seed = 0,
     *,
     noise: Literal["independent", "fitted"] = "independent",
+    parts: ArrayLike | None = None,
     particles: int = 1000,
     method: Method | None = None,
     executor: Any = None,
@@ -96,12 +106,16 @@ def calibrate_weight(
 
     It matches the posterior's variance to the sandwich variance, and widens as Student's t does
     for the uncertainty of that match. It needs five readings a parameter, ten at least, and a loss
-    that sums one penalty over the readings. It warns if the residuals belie the noise assumed.
+    that sums one penalty over the readings. It warns if the residuals belie the noise assumed,
+    and if parts of the data disagree about the parameters, as they do under a wrong model.
 
     Args:
         noise: "independent" is alike at all sensors, after the loss's scale. "fitted" learns a
             scale for each of the problem's channels and a correlation along its sensors, or along
             the order of the readings if it has none. The loss then applies to whitened residuals.
+            If the parts disagree, nothing is whitened, and each interval widens to allow for them.
+        parts: (K, D) booleans, or K in the shape of the data, each the readings that may be wrong
+            together; they may overlap. By default: the quarters along each coordinate, and the channels.
 
     The other arguments are those of `sample`.
 
@@ -122,17 +136,26 @@ def calibrate_weight(
             f"takes {needed}. Add sensors or repeat the observation; or, if you know the noise's "
             "standard deviation, use select_weight or the weight 1 / (2 sd²) with the squared loss"
         )
-    loss, normal = as_scaled(problem.loss, problem.data), stats.norm.isf((1 - level) / 2)
-    start = partial(Run, seed=seed, method=method, executor=executor)
-    if noise == "fitted":
-        run, found, doubts = _with_fitted_noise(problem, loss, start, particles, level, progress)
-        problem = problem.replaced(loss=run.problem.loss)
+    particles, normal = whole_number("particles", particles, 2), stats.norm.isf((1 - level) / 2)
+    start = Runs(seed, method, executor)
+    as_scaled(problem.loss, problem.data)  # refuses a wrong loss before any call
+    problem = _as_meant(problem, start)
+    loss = as_scaled(problem.loss, problem.data)
+    splits, fitted, settled = splits_of(problem, parts), noise == "fitted", True
+    if fitted:
+        run, account, settled = _with_fitted_noise(
+            problem, loss, start, particles, splits, level, progress
+        )
+        found, compared = account.match, account.parts
+        problem = problem.replaced(loss=account.loss)
     else:
-        run, doubts = start(problem, particles), ()
-        found = _settle(run, loss.penalty, level, progress)
+        run = start(problem, particles)
+        found, compared = _with_independent_noise(run, loss, splits, level, progress)
     posterior, residuals, weight = run.posterior(), found.residuals, found.weight(level)
-    doubts += (*structure(problem, residuals, loss.penalty, noise == "fitted"), *posterior.warnings)
-    announce(doubts)
+    findings = list(structure(problem, residuals, loss.penalty, fitted))
+    doubts = _structure_warning(compared, findings, fitted) + [UNSETTLED] * (not settled)
+    posterior = replace(posterior, warnings=(*doubts, *posterior.warnings))
+    announce(posterior.warnings)
     grid, margin = weight * np.geomspace(0.1, 10, 41), float(np.exp(normal * found.log_sd))
     return Calibration(
         weight=weight,
@@ -140,60 +163,29 @@ def calibrate_weight(
         level=level,
         grid=grid,
         coverage=1 - 2 * found.student.sf(normal * np.sqrt(found.matched / grid)),
-        residuals=residuals,
+        residuals=problem.unflatten(residuals),
         residual_sd=robust_sd(problem.scaled(residuals)) * (count / (count - dimension)) ** 0.5,
         posterior=posterior,
         cost=posterior.cost,
-        warnings=doubts,
+        warnings=posterior.warnings,
         problem=problem,
+        parts=compared,
     )
 
 
-@dataclass(frozen=True)
-class Match:
-    """The weight at which the variances agree for some residuals, and the sd of its logarithm."""
-
-    residuals: Array
-    matched: float
-    log_sd: float
-
-    @classmethod
-    def of(cls, problem: Problem, residuals: Array, penalty: Callable[[Array], Array]) -> "Match":
-        residuals = residuals.reshape(problem.data.shape)
-        scaled = problem.scaled(residuals)
-        if robust_sd(scaled) <= 1e-12 * np.abs(problem.scaled(problem.data)).max():
-            raise ValueError(
-                "the model fits most readings exactly, so there is no noise to calibrate on"
-            )
-        return cls(residuals, *match(penalty, scaled.ravel(), int(problem.prior.free.sum())))
-
-    @property
-    def student(self) -> Any:
-        return stats.t(2 / self.log_sd**2)
-
-    def weight(self, level: float) -> float:
-        tail = (1 - level) / 2
-        return float(self.matched * (stats.norm.isf(tail) / self.student.isf(tail)) ** 2)
-
-
-def _linearise(run: Run) -> Linearised:
-    """Around the particles' mean, by regression: that takes no derivative, and few readings."""
-    problem, points = run.problem, run.particles.points
-    most = max(problem.batches(1)[0].stop, 4 * points.shape[1] + 10)
-    readings = run.loss.readings(points := spaced(points, min(PARTICLES_FOR_FIT, most)))
-    points, readings = points[finite_rows(readings)], readings[finite_rows(readings)]
-    mean, sds = readings.mean(axis=0), points.std(axis=0) + 1e-300
-    slopes = np.linalg.pinv((points - points.mean(axis=0)) / sds) @ (readings - mean)
-    slopes *= (problem.prior.spread / 1.35 / sds)[:, None]
-    return Linearised(
-        problem.residuals(mean[None])[0], slopes.reshape(len(sds), -1, problem.data.shape[-1])
-    )
+def _as_meant(problem: Problem, start: Runs) -> Problem:
+    """Only a call shows whether a black box's rows of data are repeats, or a table's rows."""
+    if problem.data.ndim == 1 or affine_system(problem.model):
+        return problem
+    run = start(problem, 4 * len(problem.prior) + 10)
+    next(run.steps(0.0, progress=False))
+    return problem.for_width(run.loss.state.width)
 
 
 def _pilot(run: Run, penalty: Callable[[Array], Array], progress: bool) -> tuple[Linearised, Match]:
     """Temper until the weight passes that which the residuals ask for."""
     for pilot in run.steps(HIGHEST_WEIGHT, progress):
-        fit = _linearise(run)
+        fit = linearise(run)
         found = Match.of(run.problem, fit.residuals, penalty)
         if pilot.weight >= min(found.matched, HIGHEST_WEIGHT):
             break
@@ -205,76 +197,65 @@ def _pilot(run: Run, penalty: Callable[[Array], Array], progress: bool) -> tuple
     return fit, found
 
 
-def _settle(run: Run, penalty: Callable[[Array], Array], level: float, progress: bool) -> Match:
-    for _ in range(MOST_PILOTS):
-        found = _pilot(run, penalty, progress)[1]
+def _with_independent_noise(
+    run: Run, loss: ScaledLoss, splits: list[Split], level: float, progress: bool
+) -> tuple[Match, Parts]:
+    for _ in range(MOST_ROUNDS):
+        fit, found = _pilot(run, loss.penalty, progress)
         # The posterior branches off from the last pilot stage below it, on the same surrogate.
         run.go_back_below(found.weight(level))
         run.temper(found.weight(level), progress)
         if not run.particles.repairs:
             break
         # A pilot that had fallen behind took its own misfit for noise.
-        again = Match.of(run.problem, _linearise(run).residuals, penalty)
+        fit = linearise(run)
+        again = Match.of(run.problem, fit.residuals, loss.penalty)
         if again.matched < found.matched * np.exp(2 * found.log_sd):
             break
         run.go_back_below(np.inf)
-    return found
+    return found, parts_if_independent(run.problem, loss, fit, splits, level)
 
 
 def _with_fitted_noise(
     problem: Problem,
     loss: ScaledLoss,
-    start: Callable[..., Run],
+    start: Runs,
     particles: int,
+    splits: list[Split],
     level: float,
     progress: bool,
-) -> tuple[Run, Match, tuple[str, ...]]:
-    """Fit the noise and sample with it in turn, until the samples leave the residuals foreseen."""
+) -> tuple[Run, Account, bool]:
+    """Account for the residuals and sample in turn, until the samples bear the account out."""
     loss = loss.base if isinstance(loss, Whitened) else loss
     channels = plain_channels(problem.replaced(loss=loss))
-    few = min(whole_number("particles", particles, 2), max(250, 20 * len(problem.prior)))
+    few = min(particles, max(250, 20 * len(problem.prior)))
     run = start(problem.replaced(loss=Whitened(loss, channels, channels[0].sd)), few)
-    fit, rng = _pilot(run, loss.penalty, progress)[0], np.random.default_rng(run.seed)
-    for _ in range(MOST_PILOTS):
-        whitened, shift, widening = fit_noise(loss, channels, fit, level, rng)
-        fitted = problem.replaced(loss=whitened)
-        found = Match.of(fitted, fit.after(shift), loss.penalty)
-        found = replace(found, matched=found.matched / widening**2)
-        if not 0 < found.matched < HIGHEST_WEIGHT:
-            raise ValueError("no weight calibrates this problem under the fitted noise")
-        earlier, run = run, start(fitted, particles)
-        run.loss.inherit(earlier.loss.state)
-        run.temper(found.weight(level), progress)
-        fit = _linearise(run)
-        surprise = whitened.scaled(fit.residuals - found.residuals) / whitened.unit
-        allowed = len(shift) * widening**2 + 0.02 * surprise.size
-        if np.sum(surprise**2) < allowed:
-            return run, replace(found, residuals=fit.residuals.reshape(problem.data.shape)), ()
-    doubt = (
-        "the fitted noise did not settle: the parameters move each time that it is fitted anew, so "
-        "the model's own error may be large. Look at the residuals of each channel"
-    )
-    return run, found, (doubt,)
+    rng = np.random.default_rng(run.seed)
+    explain = partial(account_for, run.problem, splits=splits, level=level, rng=rng)
+    following = explain(_pilot(run, loss.penalty, progress)[0])
+    for _ in range(MOST_ROUNDS):
+        account = following
+        run = start(problem.replaced(loss=account.loss), particles)
+        run.temper(account.match.weight(level), progress)
+        fit = linearise(run)
+        if settled := account.foresaw(fit) or account.stands_beside(following := explain(fit)):
+            break
+    match = replace(account.match, residuals=fit.residuals.reshape(problem.data.shape))
+    return run, replace(account, match=match), settled
 
 
-def match(
-    penalty: Callable[[Array], Array], residuals: Array, dimension: int
-) -> tuple[float, float]:
-    """E[ψ′] / Var[ψ] on the residuals (n,), and the standard error of its logarithm."""
-    count = len(residuals)
-    # A fit shrinks the residuals.
-    residuals = residuals * np.sqrt(count / (count - dimension))
-    slopes = penalty_slopes(penalty, residuals)
-    # A kink has no ψ′, so take wide second differences: kernel estimates, with Silverman's
-    # bandwidth and twice that. Extrapolating from the two undoes the flattening of a sharp peak.
-    width = 2.2 * robust_sd(residuals) * count**-0.2
-    narrow, wide = (
-        (penalty(residuals + h) - 2 * penalty(residuals) + penalty(residuals - h)) / h**2
-        for h in (width, 2 * width)
-    )
-    curvatures = 2 * narrow - wide if wide.mean() < 1.5 * narrow.mean() else wide
-    if curvatures.mean() <= 0 or slopes.std() <= 1e-6 * np.abs(slopes).max():
-        return np.inf, np.inf
-    influences = curvatures / curvatures.mean() - (slopes - slopes.mean()) ** 2 / slopes.var()
-    log_sd = max(influences.std(), 0.1) / np.sqrt(count - dimension)
-    return float(curvatures.mean() / slopes.var()), float(log_sd)
+def _structure_warning(parts: Parts, findings: list[str], fitted: bool) -> list[str]:
+    """All that the residuals show, as one warning."""
+    if not parts.agree:
+        unseen = (
+            "An error that all parts share stays unseen, so look at plots.parts and "
+            "plots.residuals, and mend the model if you can."
+        )
+        if fitted:
+            findings = [repr(parts), "They have been widened.", unseen]
+        else:
+            advice = 'They have not been widened; pass noise="fitted".'
+            findings = [repr(parts), advice, *findings, unseen]
+    elif findings:
+        findings = [*findings, "Until then the intervals may be too narrow."]
+    return [" ".join(["the residuals show structure.", *findings])] if findings else []

@@ -1,6 +1,7 @@
 """Tests of the residuals against independent, identical noise, channel by channel."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -10,10 +11,8 @@ from gibbspde.problem import Problem
 from gibbspde.tools.arrays import Array
 
 # Of each kind of test, over all channels.
-SIGNIFICANCE = 0.01
-NO_REPAIR = (
-    "no weight repairs a wrong model or correlated noise, so the intervals may be too narrow"
-)
+SIGNIFICANCE = 0.005
+OUTLYING = 3  # robust standard deviations
 
 
 def robust_sd(residuals: Array) -> float:
@@ -27,33 +26,71 @@ def penalty_slopes(penalty: Callable[[Array], Array], residuals: Array) -> Array
     return (penalty(residuals + step) - penalty(residuals - step)) / (2 * step)
 
 
+def clipped(residuals: Array) -> Array:
+    """As a robust loss sees them: outliers count no more than large ordinary residuals."""
+    middle, reach = np.median(residuals), OUTLYING * robust_sd(residuals)
+    return np.clip(residuals, middle - reach, middle + reach)
+
+
 def structure(
     problem: Problem, residuals: Array, penalty: Callable[[Array], Array], fitted: bool
 ) -> Iterator[str]:
+    """A sentence for each kind of structure that is found, however many channels show it."""
     scaled = np.atleast_2d(problem.scaled(residuals))
-    predicted = np.atleast_2d(problem.data - residuals)
-    channels = [channel for channel in problem.by_channel() if scaled[:, channel[1]].size > 3]
+    predicted = np.abs(np.atleast_2d(problem.data - residuals))
+    channels = [c for c in problem.by_channel() if scaled[:, c[1]].size > 3]
     chance = SIGNIFICANCE / max(1, len(channels))
-    advice = "" if fitted else '. For correlated noise, pass noise="fitted"'
+    interleaved = problem.sensors is None and problem.channels is None and len(scaled) == 1
+    correlated, leaning, uneven = {}, {}, {}
     for label, rows, places in channels:
-        part, sizes = scaled[:, rows].ravel(), np.abs(predicted[:, rows]).ravel()
+        round_off = 1e-12 * np.abs(problem.data[..., rows]).max()
+        part, sizes = scaled[:, rows].ravel(), predicted[:, rows].ravel()
         if np.ptp(part) == 0:
             continue
-        start = f"the residuals{f' of {label!r}' * (label is not None)} show structure"
-        unlabelled = problem.sensors is None and problem.channels is None
-        pairs = _neighbours(np.tile(places, (len(scaled), 1)), unlabelled and len(scaled) == 1)
-        ranks = stats.zscore(stats.rankdata(part))
-        found = [(float(np.mean(ranks[i] * ranks[j])), len(i)) for i, j in pairs if len(i)]
-        score, correlation = max(((r + 1 / len(part)) * np.sqrt(n), r) for r, n in found)
-        if stats.norm.sf(score) < chance / len(found):
-            yield f"{start}: neighbours correlate ({correlation:.2f}); {NO_REPAIR}{advice}"
+        places = np.tile(places, (len(scaled), 1))
+        correlation, its_chance = _correlation(part, list(_neighbours(places, interleaved)))
+        if its_chance < chance:
+            correlated[label] = correlation
         elif stats.ttest_1samp(penalty_slopes(penalty, part), 0).pvalue < chance:
-            yield f"{start}: they lean to one side; {NO_REPAIR}. Infer an offset as a parameter"
-        if np.ptp(sizes) > 0 and stats.spearmanr(abs(part), sizes).pvalue < chance:
-            yield f"{start}: their size changes with the prediction; give the loss a scale for each sensor"
-    sizes_by_channel = [np.abs(scaled[:, rows]).ravel() for _, rows, _ in channels]
-    if len(channels) > 1 and not fitted and stats.kruskal(*sizes_by_channel).pvalue < SIGNIFICANCE:
-        yield 'the residuals show structure: their size differs between channels; pass noise="fitted"'
+            leaning[label] = part.mean() / part.std()
+        if (
+            np.ptp(sizes) > round_off
+            and (found := stats.spearmanr(abs(part), sizes)).pvalue < chance
+        ):
+            uneven[label] = found.statistic
+    if correlated:
+        advice = "mend the model" if fitted else 'pass noise="fitted"'
+        yield f"{_in(correlated)} neighbours correlate ({_most(correlated)}); {advice}."
+    if leaning:
+        yield f"{_in(leaning)} a mean of {_most(leaning)} sds is left; infer an offset as a parameter."
+    if uneven:
+        yield (
+            f"{_in(uneven)} the size changes with the prediction (rank correlation "
+            f"{_most(uneven)}); give the loss a scale for each sensor."
+        )
+    by_channel = [np.abs(scaled[:, rows]).ravel() for _, rows, _ in channels]
+    if len(channels) > 1 and not fitted and stats.kruskal(*by_channel).pvalue < SIGNIFICANCE:
+        low, *_, high = sorted(map(np.mean, by_channel))
+        yield f'Their size differs between channels, from {low:.2g} to {high:.2g}; pass noise="fitted".'
+
+
+def _in(found: dict[Any, float]) -> str:
+    if list(found) == [None]:
+        return "In the residuals"
+    named = ", ".join(map(repr, list(found)[:3]))
+    return f"In the residuals of {named}" + f" and {len(found) - 3} more" * (len(found) > 3)
+
+
+def _most(found: dict[Any, float]) -> str:
+    return "up to " * (len(found) > 1) + f"{max(found.values(), key=abs):.2f}"
+
+
+def _correlation(residuals: Array, pairs: list[tuple[Array, Array]]) -> tuple[float, float]:
+    """The most significant rank correlation among the sets of pairs, and the chance of it."""
+    ranks = stats.zscore(stats.rankdata(residuals))
+    found = [(float(np.mean(ranks[i] * ranks[j])), len(i)) for i, j in pairs if len(i)]
+    score, correlation = max(((r + 1 / len(ranks)) * np.sqrt(n), r) for r, n in found)
+    return correlation, float(stats.norm.sf(score)) * len(found)
 
 
 def _neighbours(places: Array, interleaved: bool) -> Iterator[tuple[Array, Array]]:

@@ -85,7 +85,7 @@ def select_weight(
         raise ValueError(f"span must exceed 1, got {span}")
     check_problem(problem)
     scales = np.unique(problem.loss.scale) if isinstance(problem.loss, ScaledLoss) else np.ones(1)
-    if len(scales) > 1:
+    if len(scales) > 1 or getattr(problem.loss, "root", None) is not None:
         raise ValueError("the paper's rule has one noise_sd, so the loss must have one scale")
     gaussian = float(scales[0] ** 2 / (2 * noise_sd**2))
     grid = gaussian * np.geomspace(1 / span, span, whole_number("points", points, 2))

@@ -1,6 +1,5 @@
 """How the user holds the data: their shape, their labels and their gaps."""
 
-import copy
 from collections.abc import Hashable
 from contextlib import suppress
 from typing import Any
@@ -100,10 +99,8 @@ class Layout:
     def flat_loss(self, loss: Loss, data: Array, width: int) -> Loss:
         """The loss of the flat `data`, from one that was written for rows of `width` entries."""
         if isinstance(loss, ScaledLoss):
-            if loss.scale.size > 1:
-                loss = copy.copy(loss)
-                loss.scale = self.for_each("the loss's scale", loss.scale)
-            return loss
+            rows = np.arange(loss.scale.size)
+            return loss.of_readings(self.for_each("the loss's scale", rows)) if rows.any() else loss
 
         def of_table(tables: Array) -> Array:
             return np.reshape(loss(tables), (len(tables), -1)).sum(axis=1)

@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 
@@ -37,13 +38,17 @@ class Correlation:
         details = f" correlation of length {lengths}, {self.nugget:.0%} of it independent"
         return KINDS[self.kind] + details * (self.kind > 0)
 
-    def _at(self, r: Array) -> Array:
+    def at(self, r: Array) -> Array:
+        """Between two readings that are r lengths apart."""
         shape = np.exp(-r * r / 2) if self.kind == 3 else (1 + (self.kind - 1) * r) * np.exp(-r)
         return (1 - self.nugget) * shape
 
+    def among(self, places: Array) -> Array:
+        return self.at(cdist(places / self.lengths, places / self.lengths))
+
     @cached_property
     def _dense(self) -> Array:
-        matrix = self._at(cdist(*[self.places / self.lengths] * 2))
+        matrix = self.among(self.places)
         np.fill_diagonal(matrix, 1)
         root, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
         return np.eye(len(root)) * np.nan if failed else root
@@ -69,7 +74,7 @@ class Correlation:
             ratio = lags[1, 2:] / gaps[2:-1]
             taps[1:, 2:] *= [1 + ratio, ratio]
         taps[1:, :order] = 0
-        kernel = [np.ones(count), *self._at(lags[1:])]
+        kernel = [np.ones(count), *self.at(lags[1:])]
         with_readings, band = np.zeros((2, order + 1, count))
         for w, u in product(range(order + 1), repeat=2):
             with_readings[w] += taps[u] * np.roll(kernel[abs(u - w)], min(u, w))
@@ -105,6 +110,20 @@ class Correlation:
         left /= pivots
         return left
 
+    def times_root(self, rows: Array) -> Array:
+        """rows @ C, where C is the root of the covariance that `whiten` divides by."""
+        if self.kind == 0:
+            return rows
+        if not is_series(self.places):
+            return rows @ self._dense
+        taps, lower, pivots = self._banded
+        band = np.array([np.roll(tap, -u) for u, tap in enumerate(taps)])
+        solved = lapack.dtbtrs(band, rows.T, uplo="L", trans="T", diag="U")[0].T
+        product = solved.copy()
+        for u in range(1, len(taps)):
+            product[:, :-u] += lower[u, :-u] * solved[:, u:]
+        return product * pivots
+
 
 @dataclass(frozen=True, eq=False)
 class Channel:
@@ -113,6 +132,22 @@ class Channel:
     sd: float  # in units of the loss's own scale
     correlation: Correlation
 
+    @cached_property
+    def index(self) -> Array | slice:
+        """Evenly spaced rows are a slice, which copies nothing."""
+        steps = np.unique(np.diff(self.rows))
+        even = len(steps) == 1 and steps[0] > 0
+        return slice(self.rows[0], self.rows[-1] + 1, steps[0]) if even else self.rows
+
+
+def whiten(channels: list[Channel], residuals: Array) -> Array:
+    """Residuals (..., D) as independent ones of unit variance."""
+    rows = residuals.reshape(-1, residuals.shape[-1])
+    white = np.empty_like(rows)
+    for channel in channels:
+        white[:, channel.index] = channel.correlation.whiten(rows[:, channel.index]) / channel.sd
+    return white.reshape(residuals.shape)
+
 
 class Whitened(ScaledLoss):
     """The penalty of `base` on residuals that are made independent, and as large as `unit`."""
@@ -120,14 +155,6 @@ class Whitened(ScaledLoss):
     def __init__(self, base: ScaledLoss, channels: list[Channel], unit: float) -> None:
         super().__init__()
         self.base, self.channels, self.unit = base, channels, unit
-        # Evenly spaced rows are a slice, which copies nothing.
-        self._rows = [
-            slice(c.rows[0], c.rows[-1] + 1, steps[0])
-            if len(steps) == 1 and steps[0] > 0
-            else c.rows
-            for c in channels
-            for steps in [np.unique(np.diff(c.rows))]
-        ]
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -143,7 +170,31 @@ class Whitened(ScaledLoss):
         return self.base.penalty(scaled)
 
     def scaled(self, residuals: Array) -> Array:
-        white = self.base.scaled(residuals).reshape(-1, residuals.shape[-1])
-        for channel, rows in zip(self.channels, self._rows, strict=True):
-            white[:, rows] = channel.correlation.whiten(white[:, rows]) * (self.unit / channel.sd)
-        return white.reshape(residuals.shape)
+        return self.unit * whiten(self.channels, self.base.scaled(residuals))
+
+
+class Sharpened(Whitened):
+    """A loss that is steeper by `gains`² along some orthonormal `directions` (M, D) of its residuals.
+
+    The weight can then suit the direction that is least known, without blurring the others. The
+    added term is a parabola with the penalty's mean `curvature`, and is least at `centre` (M,).
+    """
+
+    def __init__(
+        self, plain: Whitened, directions: Array, gains: Array, curvature: float, centre: Array
+    ) -> None:
+        super().__init__(plain.base, plain.channels, plain.unit)
+        self.directions, self.gains, self.curvature = directions, gains, curvature
+        self.centre = 0 * centre if self.quadratic else centre
+
+    def __call__(self, residuals: ArrayLike) -> Array:
+        scaled = super().scaled(np.asarray(residuals))
+        offsets = scaled @ self.directions.T - self.centre
+        return (
+            self.penalty(scaled).sum(axis=-1)
+            + offsets**2 @ (self.gains**2 - 1) * self.curvature / 2
+        )
+
+    def scaled(self, residuals: Array) -> Array:
+        scaled = super().scaled(residuals)
+        return scaled + scaled @ self.directions.T * (self.gains - 1) @ self.directions

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import signal, special, stats
+from scipy import optimize, signal, special, stats
 
 import gibbspde as gp
 from gibbspde.tools.arrays import Array
@@ -20,7 +20,9 @@ class Twin:
     truth: Array
 
 
-def _twin(readings: Callable[[Array], Array], truth: dict[str, float], data: Array, **where: Any) -> Twin:
+def _twin(
+    readings: Callable[[Array], Array], truth: dict[str, float], data: Array, **where: Any
+) -> Twin:
     """Each prior spans a factor of 25, and is not centred on the truth."""
     prior = {name: stats.loguniform(value / 4, 6.25 * value) for name, value in truth.items()}
     model = gp.BlackBoxModel(readings, vectorized=True)
@@ -154,3 +156,39 @@ TWINS = {
     "Stored heat, correlated noise": grout,
     "A clamp that yields": clamp,
 }
+
+
+def attempt(name: str, seed: int, particles: int = 200) -> dict[str, Any]:
+    """One data set, calibrated with the noise fitted, beside plain least squares."""
+    twin = TWINS[name](np.random.default_rng([list(TWINS).index(name), seed]))
+    problem, truth = twin.problem, twin.truth
+    with warnings.catch_warnings(action="ignore", category=gp.TrustWarning):
+        found = gp.calibrate_weight(
+            problem, LEVEL, seed, noise="fitted", particles=particles, progress=False
+        )
+    samples = found.posterior.samples
+    low, high = np.quantile(samples, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0, method="weibull")
+    plain = optimize.least_squares(
+        lambda logs: problem.readings(np.exp(logs)[None])[0] - problem.data, np.log(truth)
+    )
+    return {
+        "held": (low < truth) & (truth < high),
+        "half_width": (high - low) / 2,
+        "plain_error": np.exp(plain.x) - truth,
+        "sds_off": np.max(np.abs(samples.mean(axis=0) - truth) / samples.std(axis=0)),
+        "warned": bool(found.warnings),
+        "calls": found.cost.factorizations,
+    }
+
+
+def summarise(runs: list[dict[str, Any]]) -> dict[str, float]:
+    """The ideal interval is the one around least squares that would just reach the coverage."""
+    columns = {name: np.array([run[name] for run in runs]) for name in runs[0]}
+    ideal = np.quantile(np.abs(columns["plain_error"]), LEVEL, axis=0)
+    return {
+        "coverage": float(columns["held"].mean()),
+        "width": float(np.median(columns["half_width"] / ideal)),
+        "warned": float(columns["warned"].mean()),
+        "silently_far": int(((columns["sds_off"] > FAR) & ~columns["warned"]).sum()),
+        "calls": float(columns["calls"].mean()),
+    }

@@ -1,0 +1,120 @@
+"""What a finer mesh would change, from a few solves on it.
+
+The difference between the meshes hardly varies over a posterior. So it is taken off the data at the
+posterior's mean, the coarse model is sampled again, and so on until the mean stays.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gibbspde.analysis.runs import Runs
+from gibbspde.models import Cost, Model
+from gibbspde.posterior import Posterior
+from gibbspde.problem import Problem
+from gibbspde.surrogates.exact import ExactLoss
+from gibbspde.surrogates.protocol import finite_rows, spaced
+from gibbspde.tools.arrays import Array
+from gibbspde.tools.workers import Workers
+
+MOST_ROUNDS, CHECKS, SURVEYED = 7, 4, 200
+# In standard deviations: a shift that turns 90 % coverage into 85 %, and one that ends the rounds.
+MATTERS, SETTLED = 0.5, 0.1
+
+
+@dataclass(frozen=True)
+class MeshEffect:
+    shift: Array
+    problem: Problem
+    solves: int
+    cost: Cost
+    passed: bool
+    warnings: list[str]
+
+
+class Meshes:
+    def __init__(self, problem: Problem, finer: Model, executor: Any) -> None:
+        if not isinstance(finer, Model):
+            raise TypeError(
+                "finer must be a model, such as an AffineModel or a function wrapped in "
+                f"BlackBoxModel; got {type(finer).__name__}"
+            )
+        self.coarse = ExactLoss(Workers(problem, executor))
+        self.fine, self.solves = ExactLoss(Workers(problem.replaced(model=finer), executor)), 0
+
+    def difference(self, points: Array) -> tuple[Array, Array]:
+        """The coarse readings, and what the finer mesh adds to them."""
+        fine, coarse = self.fine.readings(points), self.coarse.readings(points)
+        self.solves += len(points)
+        for name, readings in ("finer model", fine), ("problem's model", coarse):
+            if len(failed := points[~finite_rows(readings)]):
+                raise ValueError(
+                    f"the {name} fails at {failed[0].tolist()}, where the meshes are compared"
+                )
+        if fine.shape != coarse.shape:
+            raise ValueError(f"finer gives {fine.shape[1]} readings, the model {coarse.shape[1]}")
+        return coarse, fine - coarse
+
+
+def compare_meshes(
+    problem: Problem, posterior: Posterior, finer: Model, rng: np.random.Generator, executor: Any
+) -> MeshEffect:
+    meshes, weight = Meshes(problem, finer, executor), posterior.weight
+    start = Runs(int(rng.integers(2**32)), posterior.method, executor)
+    centre, tried = posterior.samples.mean(axis=0), []
+    following = meshes.difference(centre[None])[1][0]
+    for _ in range(MOST_ROUNDS):
+        correction = following
+        data = problem.residuals(correction[None]).reshape(problem.data.shape)
+        run = start(corrected := problem.replaced(data=data), len(posterior.samples))
+        run.temper(weight, progress=False)
+        found, points = run.posterior(), spaced(run.particles.points, SURVEYED)
+        left = meshes.difference(found.samples.mean(axis=0)[None])[1][0] - correction
+        if _reach(run.problem, weight, points, run.loss.readings(points), left) < SETTLED:
+            break
+        tried.append((correction, left))
+        following = _next_correction(problem, tried)
+    checked = rng.permutation(found.samples)[:CHECKS]
+    readings, differences = meshes.difference(checked)
+    error = _reach(corrected, weight, checked, readings, differences - correction)
+    free, shift = problem.prior.free, np.zeros(len(centre))
+    shift[free] = (found.samples.mean(axis=0) - centre)[free] / posterior.samples.std(axis=0)[free]
+    cost = found.cost + meshes.fine.state.cost + meshes.coarse.state.cost
+    doubts = _doubts(problem, shift, error / np.sqrt(free.sum()))
+    warnings = [*doubts, *(f"on the corrected problem, {text}" for text in found.warnings)]
+    return MeshEffect(shift, corrected, meshes.solves, cost, not doubts, warnings)
+
+
+def _reach(problem: Problem, weight: float, points: Array, readings: Array, change: Array) -> float:
+    """The sd of what a change of the readings adds to weight × loss, over samples of a posterior.
+
+    To first order no parameter's mean moves by more of its own sds than that.
+    """
+    added = problem.losses(readings + change, points) - problem.losses(readings, points)
+    return weight * float(added[np.isfinite(added)].std(ddof=1))
+
+
+def _next_correction(problem: Problem, tried: list[tuple[Array, Array]]) -> Array:
+    """Anderson's acceleration: mix the corrections so far, so that what they left cancels."""
+    corrections, lefts = np.transpose(tried, (1, 0, 2))
+    scaled = problem.scaled(lefts)
+    mix = np.linalg.lstsq((scaled[-1] - scaled[:-1]).T, scaled[-1], rcond=0.01)[0]
+    proposals = corrections + lefts
+    return proposals[-1] - mix @ (proposals[-1] - proposals[:-1])
+
+
+def _doubts(problem: Problem, shift: Array, error: float) -> list[str]:
+    worst, doubts = int(np.abs(shift).argmax()), []
+    if abs(shift[worst]) > MATTERS:
+        doubts.append(
+            f"the audit failed: the mesh is too coarse, and the finer one moves "
+            f"{list(problem.prior)[worst]!r} by {shift[worst]:.1f} sds. Sample the report's "
+            "problem, which is corrected for that; calibrate it anew if the weight was calibrated"
+        )
+    if error > MATTERS:
+        doubts.append(
+            "the audit failed: the difference between the meshes varies within the posterior, so "
+            f"even the report's problem may be {error:.2g} sds off. Sample with the finer model"
+        )
+    return doubts

@@ -1,0 +1,24 @@
+"""Several runs on one model."""
+
+from typing import Any
+
+from gibbspde.method import Method
+from gibbspde.problem import Problem
+from gibbspde.run.sampling import Run
+
+
+class Runs:
+    """Starts runs on one model, each from what the one before has learnt of it."""
+
+    def __init__(self, seed: int, method: Method | None, executor: Any) -> None:
+        self.seed, self.method, self.executor = seed, method, executor
+        self.last: Run | None = None
+
+    def __call__(self, problem: Problem, particles: int) -> Run:
+        earlier, self.last = (
+            self.last,
+            Run(problem, particles, self.seed, self.method, self.executor),
+        )
+        if earlier is not None:
+            self.last.loss.inherit(earlier.loss.state)
+        return self.last
