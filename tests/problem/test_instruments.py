@@ -55,6 +55,15 @@ def test_the_table_is_found_below_any_preamble(name, coordinates, value, places,
     assert table(FILES / name, coordinates=coordinates, value=value) == (places, readings)
 
 
+def test_the_nearest_names_count_and_no_row_passes_for_them(saved):
+    assert table(saved("variables = T, x\nx,T\n1,2.5\n"), coordinates="x", value="T") == (
+        [1],
+        [2.5],
+    )
+    path = saved("site,x,A,B\nnorth,1,,2.5\nsouth,2,3,4.5\nwest,3,3,5.5\n")
+    assert table(path, coordinates="x", value="B") == ([1, 2, 3], [2.5, 4.5, 5.5])
+
+
 def test_a_hobo_file(saved):
     found = table(saved(HOBO), coordinates="Date Time", value="Temp")
     assert found == ([0, 600, 4200], [4.25, 4.31, 4.5])

@@ -147,8 +147,9 @@ def _first_row(lines: Array, span: range, dialect: Dialect, last: list[str]) -> 
             if shape <= _shape(cells):
                 return start or row
             # A channel may be named by a number, such as its depth.
-            heads = is_words(cells[: max(shape)[0] + 1]) or is_coordinate(cells[0])
-            start = 0 if heads or is_words(cells) or _SETTING.match(lines[row]) else start or row
+            numbered = min(shape)[0] == 0 and is_coordinate(cells[0])
+            heads = numbered or is_words(cells) or is_words(cells[: max(shape)[0] + 1])
+            start = 0 if heads or _SETTING.match(lines[row]) else start or row
     signs = Counter(re.findall(r"\d *([^\w\s.+-]) *[-\d]", "\n".join(lines[-_SAMPLE:])))
     remedies = [{"delimiter": sign} for sign, _ in signs.most_common(2)]
     raise Refusal(span.start, "no row holds a location and a reading", *remedies, skippable=False)
@@ -167,7 +168,11 @@ def _headings(lines: Array, preamble: range, dialect: Dialect) -> Rows:
     if down := _DOWN.search(text):
         curves = re.findall(r"\n *([^#.\n]+?) *\.(\S*)", down[1])
         declared = [f"{name} ({unit})" if unit.strip(":") else name for name, unit in curves]
-    if len(declared) > 1:
+    settings = [row for row in preamble if _SETTING.match(lines[row])]
+    below = [
+        row for row in named if row > max(settings, default=0) and dialect.split(row, lines[row])
+    ]
+    if len(declared) > 1 and not below:
         return {preamble[-1]: [name.strip("\"'") for name in declared]}
     return dict(list(named.items())[-6:])
 
