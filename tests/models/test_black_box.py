@@ -160,12 +160,16 @@ def test_outputs_of_unequal_length_are_named(vectorized):
         gp.BlackBoxModel(lambda x: (np.ones(3), np.ones(2)), vectorized).predict([2.0])
 
 
-def test_a_subclass_keeps_its_own_readings():
+def test_a_subclass_keeps_its_own_readings_and_counter():
     class Doubled(gp.BlackBoxModel):
         def readings(self, points):
+            self.calls += len(points)
             return 2 * super().readings(points)
 
-    posterior = gp.sample(gp.Problem(Doubled(np.asarray, True), PRIOR, [1.0]), 5)
+    model = Doubled(np.asarray, True)
+    model.calls = 0
+    posterior = gp.sample(gp.Problem(model, PRIOR, [1.0]), 5)
+    assert model.calls == posterior.cost.factorizations
     assert_matches(posterior, *gaussian_answer([[2]], [1], 5))
 
 

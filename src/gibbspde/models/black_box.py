@@ -92,11 +92,17 @@ class BlackBoxModel:
         `points` (n, M) has the fixed parameters too. `readings` (n, ...) are as the model returned
         them, or NaN. `outcomes` (n,) are "ok", "incomplete" (some NaN), "failed" or "timed out".
         """
+        if "calls" in vars(self):
+            return vars(self)["calls"]
         calls = self._ledger().store.select("1 ORDER BY id")
         if not calls:
             return Calls(np.empty((0, 0)), np.empty((0, 0)), np.empty(0, str))
         points, answers, _ = zip(*calls, strict=True)
         return Calls(np.array(points), as_readings(answers), np.array([*map(outcome, answers)]))
+
+    @calls.setter
+    def calls(self, value: Any) -> None:
+        vars(self)["calls"] = value  # a subclass may count its own under this name
 
     def add_calls(self, points: ArrayLike, readings: ArrayLike) -> None:
         """Store calls that were made elsewhere: points (n, M), and readings (n, ...), NaN if it failed.
@@ -117,10 +123,10 @@ class BlackBoxModel:
             readings[[outcome(answer) == "timed out" for answer in answers]] = np.inf
         return readings
 
-    def answers(self, points: Array) -> Any:
+    def fresh_answers(self, points: Array) -> Any:
         """Calls the simulator itself, in whichever process this is: an `Answer` for each point."""
         if len(points) > 1 and not self.vectorized:
-            return [self.answers(point[None])[0] for point in points]
+            return [self.fresh_answers(point[None])[0] for point in points]
         call = partial(self._call, points)
         result = call_with_deadline(call, self.timeout) if self.timeout and self._forks else call()
         if isinstance(result, np.ndarray):
@@ -128,12 +134,14 @@ class BlackBoxModel:
                 result[np.isinf(result)] = np.nan
             return result
         if len(points) > 1:  # halving finds the points that are to blame
-            return [answer for half in np.array_split(points, 2) for answer in self.answers(half)]
+            return [
+                answer for half in np.array_split(points, 2) for answer in self.fresh_answers(half)
+            ]
         if result is None:
             return np.full((1, 1), np.nan)
         return [Failure(f"at the parameter {points[0].tolist()} {result.reason}", result.timeout)]
 
-    def record(self, points: Array, answers: Sequence[Answer], repeat: Repeat) -> None:
+    def take_note(self, points: Array, answers: Sequence[Answer], repeat: Repeat) -> None:
         """Takes note of calls that have just ended, in the process that asked for them."""
         if self.ledger:
             self.ledger.keep(points, answers, repeat)
@@ -154,13 +162,15 @@ class BlackBoxModel:
     def _served(self, points: Array) -> Sequence[Answer]:
         """The answers for a caller in this process, from the store if it has them."""
         if self.ledger is None:
-            self.record(points, answers := self.answers(points), self.answers)
+            self.take_note(points, answers := self.fresh_answers(points), self.fresh_answers)
             return answers
         with chdir("."):  # or a simulator that changes the folder would hide a relative store
-            known: list[Any] = self.ledger.recall(points, self.answers)
+            known: list[Any] = self.ledger.recall(points, self.fresh_answers)
             missing = [row for row, answer in enumerate(known) if answer is None]
             for rows in [missing] if self.vectorized and missing else [[row] for row in missing]:
-                self.record(points[rows], answers := self.answers(points[rows]), self.answers)
+                self.take_note(
+                    points[rows], answers := self.fresh_answers(points[rows]), self.fresh_answers
+                )
                 for row, answer in zip(rows, answers, strict=True):
                     known[row] = answer
         return known

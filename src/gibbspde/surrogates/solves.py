@@ -70,7 +70,7 @@ class Solves:
         """In the sampler's process, as soon as calls end."""
         assert self.box is not None
         seen = self._seen(points, answers)
-        self.box.record(self.completed(np.array(points)), answers, self._repeat)
+        self.box.take_note(self.completed(np.array(points)), answers, self._repeat)
         return seen
 
     def _repeat(self, whole: Array) -> Sequence[Answer]:
@@ -130,7 +130,7 @@ def _calls(problem: Problem, points: Sequence[Array]) -> Sequence[Answer]:
 
 
 def _repeats(problem: Problem, whole: Any) -> Sequence[Answer]:
-    return _black_box(problem)[0].answers(np.array(whole))  # type: ignore[union-attr]
+    return _black_box(problem)[0].fresh_answers(np.array(whole))  # type: ignore[union-attr]
 
 
 FULL_READINGS = Task("full_readings", full_readings)
