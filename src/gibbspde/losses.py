@@ -16,6 +16,7 @@ from scipy.linalg import solve_triangular
 
 from gibbspde.tools.arguments import fraction, positive_number, real_array
 from gibbspde.tools.arrays import Array
+from gibbspde.tools.labels import Labels, labels_of
 
 __all__ = ["Absolute", "Huber", "Quantile", "Squared"]
 
@@ -24,9 +25,11 @@ Loss = Callable[[Array], Array]
 
 class ScaledLoss:
     root: Array | None = None  # the lower Cholesky factor of a known correlation
+    labels: Labels = ()
 
     def __init__(self, *, scale: ArrayLike = 1.0, covariance: ArrayLike | None = None) -> None:
         self.scale = real_array("scale", scale)
+        self.labels = labels_of(scale if covariance is None else covariance)
         if self.scale.ndim > 1 or (self.scale <= 0).any():
             raise ValueError(
                 "scale must be a positive number, or one for each sensor, shape (D,); "
@@ -37,12 +40,11 @@ class ScaledLoss:
                 raise ValueError("give scale or covariance, not both")
             self.scale, self.root = _sds_and_root(real_array("covariance", covariance))
 
-    def of_readings(self, rows: Array) -> "ScaledLoss":
-        """The loss of the readings `rows` alone. One that is named twice is an independent repeat."""
-        other = copy.copy(self)
-        other.scale = self.scale[rows]
+    def of_readings(self, entries: Array) -> "ScaledLoss":
+        """The loss of those `entries` alone, counted through independent repeats of its readings."""
+        other, (repeat, rows) = copy.copy(self), np.divmod(entries, self.scale.size)
+        other.scale, other.labels = self.scale[rows], ()
         if self.root is not None:
-            repeat = np.cumsum(np.diff(rows, prepend=0) <= 0)
             correlation = self.root[rows] @ self.root[rows].T
             other.root = np.linalg.cholesky(correlation * (repeat == repeat[:, None]))
         return other

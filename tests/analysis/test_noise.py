@@ -159,7 +159,7 @@ def test_a_known_covariance_gives_generalised_least_squares(gaps):
 def test_a_covariance_of_a_row_serves_each_row_of_a_table():
     covariance, rows = known_covariance(3), np.random.default_rng(0).standard_normal((5, 3))
     loss = gp.losses.Huber(0.5, covariance=covariance)
-    flat = loss.of_readings(np.tile(range(3), 5))
+    flat = loss.of_readings(np.arange(15))
     assert flat(rows.ravel()) == pytest.approx(loss(rows).sum())
     by_differences = [(loss(rows + 1e-6 * e) - loss(rows - 1e-6 * e)) / 2e-6 for e in np.eye(3)]
     np.testing.assert_allclose(loss.slopes(rows).T, by_differences, rtol=1e-5)

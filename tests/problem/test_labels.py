@@ -80,6 +80,15 @@ def test_descriptions_of_the_columns_are_matched_too():
     np.testing.assert_array_equal(problem.sensors[::3, 0], 60 * TIMES)
 
 
+def test_a_scale_in_another_order_is_refused():
+    sds = pd.Series({"bottom": 5.0, "top": 1.0, "middle": 2.0})
+    with pytest.raises(ValueError, match="loss has the labels .'bottom'"):
+        gp.Problem(gp.BlackBoxModel(frame), PRIOR, DATA, gp.losses.Squared(scale=sds))
+    loss = gp.losses.Squared(scale=sds.loc[DATA.columns])
+    problem = gp.Problem(gp.BlackBoxModel(frame), PRIOR, DATA, loss)
+    assert problem.loss_at([3.0]) == pytest.approx(3 * TIMES @ TIMES)
+
+
 def test_labels_come_back_from_other_processes():
     problem = gp.Problem(gp.BlackBoxModel(frame), PRIOR, SHUFFLED)
     with ProcessPoolExecutor(1) as pool:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 from support import assert_matches, gaussian_answer, linear, springs
 
 import gibbspde as gp
@@ -129,6 +129,33 @@ def test_a_loss_for_the_columns_serves_a_table_with_gaps(loss):
     assert with_gaps(BOX, PRIOR, GAPPY, loss).loss_at(XI) == pytest.approx(expected)
 
 
+def test_a_covariance_of_the_columns_holds_for_what_each_row_has():
+    covariance, seen = 0.5 * (np.eye(3) + 1), np.arange(36).reshape(12, 3) % 4 < 2
+    expected = sum(
+        r[at] @ np.linalg.solve(covariance[at][:, at], r[at])
+        for r, at in zip(TABLE - DESIGN @ XI, seen, strict=True)
+    )
+    loss = gp.losses.Squared(covariance=covariance)
+    problem = with_gaps(BOX, PRIOR, np.where(seen, TABLE, np.nan), loss)
+    assert problem.loss_at(XI) == pytest.approx(expected)
+
+
+def test_a_tables_fitted_noise_is_that_of_its_columns_and_takes_no_more_calls():
+    times, rng = np.linspace(0, 1, 100), np.random.default_rng(0)
+    shape = np.outer(times, [1, 2])
+    data = shape + signal.lfilter([0.05], [1, -0.9], rng.normal(size=shape.shape), axis=0)
+    by_hand = {"sensors": np.arange(100).repeat(2), "channels": [0, 1] * 100}
+    table, flat = (
+        gp.calibrate_weight(
+            gp.Problem(gp.BlackBoxModel(lambda xi, s=s: xi * s), {"a": stats.norm()}, y, **labels),
+            noise="fitted", particles=300, method=gp.Method.emulator(),
+        )
+        for s, y, labels in [(shape, data, {}), (shape.ravel(), data.ravel(), by_hand)]
+    )  # fmt: skip
+    assert table.weight == pytest.approx(flat.weight, rel=0.01)
+    assert table.cost.factorizations <= flat.cost.factorizations
+
+
 CASES = gp.AffineModel([np.eye(12)], [np.ones((12, 3))], np.eye(12))
 FLAT = gp.BlackBoxModel(lambda xi: (DESIGN @ xi).T.ravel())
 
@@ -137,8 +164,8 @@ FLAT = gp.BlackBoxModel(lambda xi: (DESIGN @ xi).T.ravel())
     ("make", "message"),
     [
         (lambda: gp.Problem(BOX, PRIOR, TABLE * np.nan), "got none"),
-        (lambda: gp.Problem(BOX, PRIOR, TABLE, sensors=TIMES[1:]), "sensors has 11 entries"),
-        (lambda: gp.Problem(BOX, PRIOR, GAPPY, channels=NAMES[1:]), "channels has 2 entries"),
+        (lambda: gp.Problem(BOX, PRIOR, TABLE, sensors=TIMES[1:]), "sensors has 11 rows"),
+        (lambda: gp.Problem(BOX, PRIOR, GAPPY, channels=NAMES[1:]), "channels has 2 rows"),
         (lambda: gp.Problem(BOX, PRIOR, GAPPY, lambda r: (np.diff(r) ** 2).sum(-1)), "mixes"),
         (lambda: gp.Problem(BOX, PRIOR, pd.DataFrame({"t": STAMPS})), r"set_index\('t'\)"),
         (lambda: gp.Problem(CASES, PRIOR, TABLE), "transpose"),

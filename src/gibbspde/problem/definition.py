@@ -71,6 +71,7 @@ class Problem:
         self.prior = prior if isinstance(prior, Prior) else Prior(prior)
         self.data = real_array("data", data, gaps=True)
         self._layout = layout = Layout(data, self.data)
+        layout.check_order(self.loss)
         self.sensors = None if sensors is None else as_locations(layout.aligned("sensors", sensors))
         self.channels = (
             None if channels is None else as_channels(layout.aligned("channels", channels))
@@ -95,7 +96,7 @@ class Problem:
 
     def _check_length(self, name: str, values: Array | None) -> None:
         if values is not None and len(values) != (count := self.data.shape[-1]):
-            raise ValueError(f"{name} has {len(values)} entries, but data {count} readings")
+            raise ValueError(f"{name} has {len(values)} rows, but data {count} readings")
 
     def _affine_width(self, trial: Array) -> int:
         """The number of readings, which an affine model knows without a solve."""

@@ -44,6 +44,15 @@ class Layout:
                 return values.take(arranged(name, np.arange(len(own)), (own,), (axis,)))
         return values
 
+    def check_order(self, loss: Loss) -> None:
+        for own in loss.labels if isinstance(loss, ScaledLoss) else ():
+            order = arranged("the loss", given := np.arange(len(own)), (own,), self.labels)
+            if not np.array_equal(order, given):
+                raise ValueError(
+                    f"the loss has the labels {own.tolist()[:8]}, and the data "
+                    f"{self.labels[-1].tolist()[:8]}; put the loss's in that order, with .loc"
+                )
+
     def matched(self, readings: Array, labels: list[Labels]) -> Array:
         """Rows of the model's readings, which have these labels, in the data's order."""
         known = next(filter(len, labels), ())  # a call that failed has none
@@ -93,14 +102,16 @@ class Layout:
         if len(values) == self.size:
             return values[self.observed.ravel()]
         if len(values) != self.shape[-1]:
-            raise ValueError(f"{name} has {len(values)} entries, but data the shape {self.shape}")
+            raise ValueError(f"{name} has {len(values)} rows, but data the shape {self.shape}")
         return values[np.nonzero(self.observed)[-1]]
 
     def flat_loss(self, loss: Loss, data: Array, width: int) -> Loss:
         """The loss of the flat `data`, from one that was written for rows of `width` entries."""
         if isinstance(loss, ScaledLoss):
-            rows = np.arange(loss.scale.size)
-            return loss.of_readings(self.for_each("the loss's scale", rows)) if rows.any() else loss
+            if loss.scale.size == 1:
+                return loss
+            self.for_each("the loss's scale", loss.scale)  # checks its length
+            return loss.of_readings(np.flatnonzero(self.observed))
 
         def of_table(tables: Array) -> Array:
             return np.reshape(loss(tables), (len(tables), -1)).sum(axis=1)
