@@ -20,7 +20,7 @@ from gibbspde.tools.arrays import Array
 FEWEST, FEWEST_FOR_OWN_CORRELATION, MOST_SCATTERED = 5, 50, 2000
 SWEEPS, BURN_IN = 360, 60
 # The chance, over all channels, of seeing a trend or a shared error that is not there.
-FALSE_ALARM = 0.01
+FALSE_ALARM = 0.006
 
 
 @dataclass(frozen=True)

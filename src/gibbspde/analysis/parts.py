@@ -19,6 +19,8 @@ from gibbspde.tools.arrays import Array
 FALSE_ALARM = 0.015
 # With less than this share of the information on a direction, the other parts cannot check it.
 LEAST_LEFT = 0.02
+# A part that can move a direction by less than this share of what its size suggests is not tested.
+IMMATERIAL = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +94,13 @@ class Comparison:
         self.left = self._unexplained(fit.residuals[None])[0]
         self.by_noise = self.needed = noise.covariance(noise.on_white(self.basis))
 
-        self.masks = {label: mask for split in splits for label, mask in split.items()}
-        found = {label: self._leave_out(mask) for label, mask in self.masks.items()}
-        self.shifts = np.array([shift for shift, _ in found.values()])
+        self.masks = {label: mask for split in splits for label, mask in split.masks.items()}
+        found = {
+            label: self._leave_out(mask, split.allows_shared)
+            for split in splits
+            for label, mask in split.masks.items()
+        }
+        self.shifts = np.reshape([shift for shift, _ in found.values()], (-1, len(sizes)))
         self.scores = [scores for _, scores in found.values()]
         scores = np.abs(np.hstack([0, *self.scores]))
         disagree = 2 * stats.norm.sf(scores.max()) * len(scores) < FALSE_ALARM
@@ -102,13 +108,13 @@ class Comparison:
         if not self.agree:
             self.needed = _largest(np.eye(len(sizes)), self.by_noise)
             for split in splits:
-                shifts = np.array([found[label][0] for label in split])
+                shifts = np.array([found[label][0] for label in split.masks])
                 self.needed = _largest(self.needed, _jackknife(shifts, level))
 
     def _unexplained(self, rows: Array) -> Array:
         return rows - np.tensordot(_flat(rows) @ _flat(self.basis).T, self.basis, 1)
 
-    def _leave_out(self, mask: Array) -> tuple[Array, Array]:
+    def _leave_out(self, mask: Array, allows_shared: bool) -> tuple[Array, Array]:
         """How the projection shifts without a part, and the part's residuals in sds of the noise.
 
         Along each principal direction, a part with the share h of the information and the
@@ -119,20 +125,17 @@ class Comparison:
         shares, axes = np.linalg.eigh(_flat(rows) @ _flat(rows).T)
         sums = self._unexplained(np.tensordot(axes.T, rows, 1))
         residuals, sizes = _flat(sums) @ self.left.ravel(), (_flat(sums) ** 2).sum(axis=1)
-        tested = sizes > 1e-6 * shares.max()
+        tested = sizes > IMMATERIAL * mask.mean()
         # What independent noise would give is no disagreement, though 1 − h may magnify it.
         excess = np.where(tested & (residuals**2 > sizes), residuals - sizes / residuals, 0)
         magnified = excess * (1 - shares) / ((1 - shares) ** 2 + LEAST_LEFT**2)
-        scores = residuals[tested] / self._sds(self.noise.on_white(sums[tested]))
-        return -axes @ magnified / roots, scores
-
-    def _sds(self, sums: Array) -> Array:
-        """Of weighted sums of the white noise; larger where outliers sit on the large weights."""
-        own, white = (sums**2).sum(axis=(1, 2)), self.noise.white
-        seen = ((sums * white) ** 2).sum(axis=(1, 2)) / np.mean(white**2)
-        return np.sqrt(
-            np.maximum(seen, own) + np.maximum(self.noise.covariance(sums).diagonal() - own, 0)
-        )
+        on_white, white = self.noise.on_white(sums[tested]), self.noise.white
+        own = (on_white**2).sum(axis=(1, 2))
+        # Outliers that sit on large weights show in the second estimate of the variance.
+        variances = np.maximum(own, ((on_white * white) ** 2).sum(axis=(1, 2)) / np.mean(white**2))
+        if allows_shared:
+            variances += np.maximum(self.noise.covariance(on_white).diagonal() - own, 0)
+        return -axes @ magnified / roots, residuals[tested] / np.sqrt(variances)
 
     def _parameter_sds(self, covariance: Array) -> Array:
         """In units of the prior's, for a covariance of the projection."""
@@ -152,8 +155,14 @@ class Comparison:
         units, dimension = self.fit.units, len(prior)
         whole = self.to_parameters @ _flat(self.basis) @ self.fit.residuals.ravel()
         alone = np.reshape([self._alone(mask) for mask in self.masks.values()], (-1, 2, dimension))
-        without = self.shifts.reshape(-1, dimension) @ self.to_parameters.T
+        without = self.shifts @ self.to_parameters.T
         by_noise = self._parameter_sds(self.by_noise)
+
+        moves = np.abs(without / by_noise).max(axis=1)
+        # The part to name is the most significant of those that move the estimate much.
+        surprises = [scores @ scores for scores in self.scores] * (
+            moves >= moves.max(initial=0) / 3
+        )
 
         def placed(shifts: Array) -> Array:
             return np.clip(self.fit.centre + units * shifts, prior.lower, prior.upper)
@@ -168,7 +177,7 @@ class Comparison:
             without=placed(whole + without),
             agree=self.agree,
             growth=self._parameter_sds(self.needed) / by_noise,
-            worst=int(np.argmax([scores @ scores for scores in self.scores] or 0)),
+            worst=int(np.append(surprises, 0).argmax()),
         )
 
 

@@ -11,7 +11,7 @@ from gibbspde.problem import Problem
 from gibbspde.tools.arrays import Array
 
 # Of each kind of test, over all channels.
-SIGNIFICANCE = 0.005
+SIGNIFICANCE = 0.003
 OUTLYING = 3  # robust standard deviations
 
 

@@ -1,6 +1,7 @@
 """Ways to cut the readings into parts."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,25 +10,29 @@ from scipy import stats
 from gibbspde.problem import Problem
 from gibbspde.tools.arrays import Array
 
-# The parts of one way to cut: a label, and which of the D readings belong to it.
-Split = dict[str, Array]
-
 QUARTERS = "first", "second", "third", "last"
+
+
+@dataclass(frozen=True)
+class Split:
+    masks: dict[str, Array]  # for each part's label, which of the D readings belong to it
+    # Errors that channels share count as noise, unless the user has said which readings share one.
+    allows_shared: bool = True
 
 
 def splits_of(problem: Problem, masks: ArrayLike | None) -> list[Split]:
     """The user's parts; or else the quarters along each coordinate, and the channels."""
     if masks is not None:
-        return [{f"parts[{k}]": mask for k, mask in enumerate(_checked(problem, masks))}]
+        return [Split({f"parts[{k}]": m for k, m in enumerate(_checked(problem, masks))}, False)]
     count = problem.data.shape[-1]
     channels = {
         f"the channel {label!r}": np.isin(np.arange(count), rows)
         for label, rows, _ in problem.by_channel()
     }
-    return [split for split in (*_quarters(problem), channels) if len(split) > 1]
+    return [Split(parts) for parts in (*_quarters(problem), channels) if len(parts) > 1]
 
 
-def _quarters(problem: Problem) -> Iterator[Split]:
+def _quarters(problem: Problem) -> Iterator[dict[str, Array]]:
     """Each channel is cut by itself. Readings at one place stay together."""
     count = problem.data.shape[-1]
     places = np.arange(count)[:, None] if problem.sensors is None else problem.sensors
