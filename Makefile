@@ -12,13 +12,13 @@ JOBS = $(if $(JOBS_FLAG),$(or $(JOBS_FLAG:-j%=%),$(shell getconf _NPROCESSORS_ON
 
 # These reach their recipes through the environment, which keeps quotes and spaces as typed.
 override PARAMS := $(value PARAMS)
-export NOTEBOOK PARAMS RUNS
+export NOTEBOOK PARAMS RUNS DATA
 
 REQUIRE_PYTHON = "$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
 	echo "error: Python 3.11 or later is needed, and $(PYTHON) is not that." \
 	"Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
 
-.PHONY: help book test lint run sweep notebooks reproduce expectations bench pins clean
+.PHONY: help book test lint run sweep notebooks reproduce expectations bench measured pins clean
 .PHONY: book-runs no-old-pages
 
 help: ## List the targets
@@ -55,6 +55,9 @@ expectations: book-runs ## Record the book's results as the new expectations
 
 bench: .venv-bench/.installed ## Run the benchmarks, in an environment of their own; PARTS selects some
 	.venv-bench/bin/python book/benchmark/run.py $(PARTS)
+
+measured: $(ENVIRONMENT) ## Calibrate on the measured data sets in the folder DATA; PARTS selects some
+	$(ONE_THREAD) $(BIN)/python book/measured/run.py "$$DATA" $(PARTS)
 
 # Needs uv alone, so that it still works when the old pins contradict pyproject.toml.
 pins: | $(BIN)/uv ## Regenerate constraints.txt from pyproject.toml

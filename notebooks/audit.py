@@ -47,6 +47,33 @@ report.say(
 )
 
 # %% [markdown]
+# ## Is the mesh fine enough?
+#
+# A surrogate that matches a coarse mesh perfectly still gives a wrong answer. Here the data come from the
+# study's mesh, and the model has ten cells a side. Given a finer model, the audit takes the difference
+# between the two off the data, at the posterior's mean. It samples the coarse model again, and repeats that
+# until the mean stays. Four more fine solves then check that the difference is the same all over the
+# posterior.
+
+# %%
+coarse = gp.examples.layered(problem.data, cells=10)
+rough = gp.sample(coarse, problem.weight, seed=seed)
+with warnings.catch_warnings(record=True, action="always") as caught:
+    mesh = gp.audit(coarse, rough, seed=seed, finer=problem.model)
+corrected = gp.sample(mesh.problem, problem.weight, seed=seed)
+mesh
+
+# %% tags=["remove-input"]
+off, left = (
+    np.abs((p.samples.mean(axis=0) - posterior.samples.mean(axis=0)) / p.samples.std(axis=0)).max()
+    for p in (rough, corrected)
+)
+report.say(
+    f"It warned: *{caught[0].message}.*\n\nAgainst the posterior on the fine mesh, the coarse one is "
+    f"up to {off:.1f} of its standard deviations off, and the corrected one {left:.2f}."
+)
+
+# %% [markdown]
 # ## What an audit cannot see
 #
 # It looks only where the samples are. If the surrogate made a whole mode look bad, no particle stays
@@ -82,5 +109,7 @@ report.say(
 metrics = {
     "silent misses": report.at_most(silent, 0),
     "starved run passed": report.at_most(verdict.passed, 0),
+    "coarse mesh passed": report.at_most(mesh.passed, 0),
+    "sds off after correction": report.at_most(left, 0.5),
 }
 report.record(parameters, metrics)

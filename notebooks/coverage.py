@@ -24,15 +24,18 @@
 replicates: int = 16  # for each noise law; each takes a second or two
 seed: int = 5000  # of the first replicate; the long study began at 0
 results_file: str = "book/benchmark/results.json"
+measured_file: str = "book/measured/results.json"
 
 # %% tags=["remove-input"]
 import json
+import textwrap
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 import gibbspde as gp
-from gibbspde.study import cases, coverage, figures, report
+from gibbspde.study import cases, coverage, figures, report, twins
 
 parameters = report.parameters_of(globals())
 figures.use_style()
@@ -168,8 +171,97 @@ report.say(
     + ", under the squared loss."
 )
 
+# %% [markdown]
+# ## When the model is wrong
+#
+# Whitening makes a wrong model worse. A smooth misfit passes for a random walk, and the whitened loss then
+# trusts the steep stretches of a record, where a model is at its worst. So before anything is whitened,
+# the calibration asks two questions of the linearised model, at no further call:
+#
+# - **Do the parts agree?** Each quarter along each coordinate is left out in turn, and each channel. The
+#   shift of the estimate is compared with what the fitted noise allows. Eighths are tested too, since
+#   quarters may agree by chance.
+# - **Is there a trend?** A smooth error that hardly changes within a quarter does not count as noise. A
+#   likelihood ratio says whether the residuals need one.
+#
+# If either fails, nothing is whitened. With the shifts $\delta_k$ of $K$ parts, the jackknife gives
+#
+# $$
+# C = \frac{K-1}{K}\sum_k \delta_k\delta_k^\top + b\,b^\top, \qquad b = (K-1)\,\bar\delta ,
+# $$
+#
+# which we widen as Student's t asks for $K - 1$ degrees of freedom. In each direction the largest of the
+# quarters', the channels' and the noise's covariance counts. $W$ then suits the worst direction, and a
+# quadratic term on the residuals' projection onto the Jacobian sharpens the others. The result is still a
+# Gibbs posterior, of `result.problem` at `result.weight`.
+#
+# In a *twin* the data come from a slightly richer model than the fitted one. Figure 3 shows one, a tracer
+# that lingers in stagnant water.
+
+# %%
+twin = twins.stagnant(np.random.default_rng(seed))
+with warnings.catch_warnings(action="ignore"):  # the result lists them
+    wrong = gp.calibrate_weight(twin.problem, noise="fitted")
+print(textwrap.fill(wrong.warnings[0], 90))
+
+# %% tags=["remove-input"]
+figure = gp.plots.parts(wrong)
+for axes, value in zip(figure.axes, twin.truth, strict=True):
+    axes.axvline(value, color="black", ls=":")
+report.show(figure, "What each quarter of the record says. The dotted lines are the truth.")
+report.table(
+    ["100 data sets each", "Coverage (%)", "Width", "Warned (%)", "Over 4 sds off, unwarned"],
+    [
+        [name, f"{100 * t['coverage']:.0f}", f"{t['width']:.1f}", f"{100 * t['warned']:.0f}"]
+        + [t["silently_far"]]
+        for name, t in measured["twins"].items()
+    ],
+)
+
+# %% [markdown]
+# The table is from `make bench PARTS=twins`, with 90 % intervals. The width is the median one, over that
+# of an interval around least squares that would just cover 90 %. The clamp's error is nearly parallel to
+# the model, so all parts share it, and nothing covers it. The thresholds were chosen on these twins, with
+# other seeds.
+#
+# ## On measured data
+#
+# These are from `make measured`, with the noise fitted. The data are not part of this project.
+
+# %% tags=["remove-input"]
+PUBLISHED = {
+    "Sandbox": ("k (W/m/K)", 1, "2.88"),
+    "Streambed": ("κ (mm²/s)", 1e6, "0.95"),
+    "Oude Korendijk": ("k (m/d)", 1, "66.1 ± 1.7"),
+    "Dalem": ("k (m/d)", 1, "45.3"),
+    "Tritium": ("D (cm²/d)", 1, "15.6 ± 4.2"),
+    "Boron": ("β", 1, "0.578 ± 0.014"),
+    "Plate": ("E (GPa)", 1, "185"),
+}
+rows, on_data = [], json.loads(Path(measured_file).read_text("utf-8"))
+for name, found in on_data.items():
+    for symbol, unit, published in (v for k, v in PUBLISHED.items() if name.startswith(k)):
+        low, high = (f"{unit * x:.3g}" for x in found["interval"])
+        growth = f"× {found['growth'][0]:.1f}" if found["growth"] else "agree"
+        rows.append([name, symbol, published, f"{low} to {high}", growth, found["calls"]])
+report.table(["Data", "Parameter", "Published", "Our 90 % interval", "Parts", "Solves"], rows)
+growth = on_data["Tank"]["growth"]
+report.say(
+    "*Parts* is the factor by which their disagreement widened the interval. Only the sandbox's value was "
+    "measured independently; the others are other people's fits, and steel has about 210 GPa. For a tank "
+    f"with 16 unknown conductivities, eight sectors of electrodes as `parts=` widen the intervals "
+    f"{report.spread(growth)} times."
+)
+
+# %% [markdown]
+# The sandbox is from Beier, Smith and Spitler (Geothermics 40, 2011), by way of `ibpsa/modelica-ibpsa`. The
+# [streambed](../streambed/streambed.ipynb) and the [two pumping tests](../pumping/pumping.ipynb) are
+# credited on their pages. The tracers are van Genuchten's, from `hzhang4/cxtfit`. The plate is from Tröger,
+# Hartmann, Anton and Wessels (Zenodo 11257192), and the tank from Räsänen and others, for the Kuopio
+# Tomography Challenge 2023 (Zenodo 10986692).
+
 # %% tags=["remove-cell"]
-metrics = {}
+metrics = {"the twin's parts agree": report.at_most(wrong.parts.agree, 0)}
 for method in absolute, huber:
     found = [fresh["laws"][law] for law in independent]
     error = np.linalg.norm([law["standard_error"][method] for law in found]) / len(found)

@@ -46,11 +46,13 @@ prior = {"diffusivity": stats.loguniform(0.01, 0.2), "radiation": stats.uniform(
 problem = gp.Problem(gp.BlackBoxModel(temperature), prior, data, sensors=x)
 
 # %% [markdown]
-# **The posterior.** We say nothing about the noise: calibration reads it off the residuals. The
-# emulator keeps the calls of the simulator few, and checks itself with fresh ones.
+# **The posterior.** We say nothing about the noise: calibration reads it off the residuals, and
+# widens the error bars if they show that the model is wrong. The emulator keeps the calls of the
+# simulator few, and checks itself with fresh ones.
 
 # %%
-posterior = gp.calibrate_weight(problem, seed=seed, method=gp.Method.emulator()).posterior
+emulator = gp.Method.emulator()
+posterior = gp.calibrate_weight(problem, seed=seed, noise="fitted", method=emulator).posterior
 print(posterior)
 corner = gp.plots.corner(posterior, truth)
 fit = gp.plots.predictions(problem, posterior, solves=20)

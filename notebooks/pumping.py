@@ -118,20 +118,12 @@ report.show(fit, "The heads at each piezometer.")
 # ```
 #
 # Dalem takes `pattern=dalem_* thickness=37 discharge=761 leaky=true`.
-#
-# | Mean ± sd | k (m/d) | Sₛ (10⁻⁵/m) | c (d) | Calls |
-# |---|---|---|---|---|
-# | **Oude Korendijk**, published | 66.09 ± 1.65 | 2.541 | | |
-# | `noise=independent` | 66.1 ± 1.6 | 2.56 ± 0.24 | | 24 |
-# | `noise=fitted` | 72 ± 7 | 3.5 ± 1.5 | | 28 |
-# | **Dalem**, published | 45.33 | 4.762 | 331 | |
-# | `noise=independent` | 45.5 ± 1.2 | 4.74 ± 0.30 | 365 ± 100 | 68 |
-# | `noise=fitted` | 46.0 ± 2.2 | 4.5 ± 0.5 | 380 ± 160 | 48 |
-#
-# Under independent noise we get the published values, and a warning that the residuals belie that
-# assumption. Believe the wider intervals: at Oude Korendijk each piezometer alone gives 68.6 and 71.6.
+# With `noise=independent` we get the published
+# values, and a warning that the residuals belie that assumption. The chapter on
+# [error bars](../coverage/coverage.ipynb) has the results with the noise fitted.
 
 # %% tags=["remove-cell"]
 result.posterior.save("posterior.nc")
 metrics = report.calibrated_means(result.posterior)
-report.record(parameters, metrics | {"calls": report.at_most(result.cost.factorizations, 120)})
+metrics["calls"] = report.at_most(result.cost.factorizations, 120)
+report.record(parameters, metrics, summary=report.summary_of(result))

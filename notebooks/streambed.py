@@ -22,7 +22,6 @@ parameters = report.parameters_of(globals())
 figures.use_style()
 
 # %%
-import textwrap
 import warnings
 
 import numpy as np
@@ -65,26 +64,23 @@ if not data_file:
 #
 # A thermometer that always reads 0.03 K too high does not average out, however long the record. The
 # same goes for a misplaced sensor or a missing process. Such an error belongs in the model, so we give
-# each thermometer an **offset as a parameter**. What is left is noise. `channels` says which readings
-# form a series, and `noise="fitted"` learns the size and the correlation of each.
+# each thermometer an **offset as a parameter**. What is left is noise. Each column of the readings
+# is a series, and `noise="fitted"` learns the size and the correlation of each.
 
 # %%
 prior = {"diffusivity": stats.loguniform(2e-7, 5e-6), "speed": stats.norm(0, 2e-6)}
 prior |= {f"offset of {name}": stats.norm(0, 0.05) for name in names[1:4]}
 
 
-def calibrate(rows, noise):
-    model = gp.BlackBoxModel(lambda xi: (temperatures(*xi[:2])[rows] + xi[2:]).ravel())
-    places, labels = np.repeat(times[rows] / 86400, 3), names[1:4] * len(rows)
-    problem = gp.Problem(model, prior, readings[rows].ravel(), sensors=places, channels=labels)
-    with warnings.catch_warnings(action="ignore"):  # the result lists them
-        return gp.calibrate_weight(problem, seed=seed, noise=noise, method=gp.Method.emulator())
-
-
-settled = np.arange(24, len(times))  # the guessed initial profile has faded by then
-plain, fitted = calibrate(settled, "independent"), calibrate(settled, "fitted")
-print(*map(textwrap.fill, plain.warnings[:1]), fitted, fitted.posterior, sep="\n\n")
+settled = slice(24, None)  # the guessed initial profile has faded by then
+model = gp.BlackBoxModel(lambda xi: temperatures(*xi[:2])[settled] + xi[2:])
+where = {"sensors": times[settled] / 86400, "channels": names[1:4]}
+problem = gp.Problem(model, prior, readings[settled], **where)
+with warnings.catch_warnings(action="ignore"):  # the posterior lists them
+    fitted = gp.calibrate_weight(problem, seed=seed, noise="fitted", method=gp.Method.emulator())
+print(fitted, fitted.posterior, sep="\n\n")
 residuals = gp.plots.residuals(fitted.problem, fitted.posterior, solves=20)
+parts = gp.plots.parts(fitted)
 
 # %% [markdown]
 # The residuals in Figure 1 wander: neighbours share most of their error.
@@ -94,49 +90,26 @@ residuals.axes[-1].set_xlabel("days")
 report.show(residuals, "The residuals of each thermometer, in K.")
 
 # %% [markdown]
-# ## Do the quarters agree?
+# ## Do the parts agree?
 #
-# The bed does not change in days, so honest intervals from parts of the record should overlap. Figure 2
-# compares them under both assumptions.
+# The bed does not change in days, and all thermometers sit in the same bed. So each quarter of the record,
+# and each thermometer, should tell the same story. The calibration has checked that, and Figure 2 shows it.
+# Had they disagreed, it would have warned, and widened the intervals.
 
 # %% tags=["remove-input"]
-figure, axes = figures.panels(1, 1, 3, 6.4)
-scatter, wholes = {}, {"independent": plain, "fitted": fitted}
-for shift, (noise, whole) in zip((-0.1, 0.1), wholes.items(), strict=True):
-    results = [calibrate(rows, noise) for rows in np.array_split(settled, 4)] + [whole]
-    samples = 1e6 * np.array([result.posterior["diffusivity"] for result in results])
-    low, middle, high = np.quantile(samples, [0.05, 0.5, 0.95], axis=1)
-    bars = [middle - low, high - middle]
-    axes.errorbar(np.arange(5) + shift, middle, bars, fmt="o", ms=4, label=f'noise="{noise}"')
-    precisions = samples[:4].var(axis=1) ** -1
-    scatter[noise] = precisions @ (middle[:4] - np.average(middle[:4], weights=precisions)) ** 2
-if truth:
-    axes.axhline(1e6 * truth, color="black", ls=":", label="truth")
-axes.set_xticks(range(5), ["1st quarter", "2nd", "3rd", "4th", "whole"])
-axes.set_ylabel("diffusivity (mm²/s)")
-figures.legend_above(figure)
-report.show(figure, "Medians and 90 % intervals.")
-widening = fitted.posterior["diffusivity"].std() / plain.posterior["diffusivity"].std()
-report.say(
-    f"The fit makes the interval {widening:.1f} times as wide. The quarters' χ² is "
-    f"{scatter['independent']:.1f} without it and {scatter['fitted']:.1f} with it; agreement gives "
-    "about 3, and over 7.8 one time in twenty."
-)
+report.show(parts, "Each part's estimates, with the 90 % intervals that its noise gives.")
 
 # %% [markdown]
 # ## On a real record
 #
-# We ran this notebook on point 034 of the MOLONARI project (Mines Paris – PSL, summer 2016, from
-# `flipoyo/MOLONARI1D`), which is not part of this project. With the fit it gives
-# $\kappa = 0.933 \pm 0.006$ mm²/s, an interval 2.8 times as wide as without.
-#
-# **Its quarters still do not agree.** Their χ² falls from 244 to 38, where about 3 is expected. So
-# something changes over those two weeks that neither offsets nor steady noise describe, and this model
-# has one speed for the whole record. A fitted correlation accounts for noise, and not for missing physics.
-# Splitting a record in this way is the check to make.
+# These pictures are synthetic unless you give a `data_file`. On point 034 of the MOLONARI project (Mines
+# Paris – PSL, summer 2016, from `flipoyo/MOLONARI1D`) the parts do not agree: something happens there that
+# neither offsets nor steady noise describe. The chapter on
+# [error bars](../coverage/coverage.ipynb) has the result.
 
 # %% tags=["remove-cell"]
 fitted.posterior.save("posterior.nc")
 error = abs(fitted.posterior["diffusivity"].mean() - (truth or 0))
 sds = error / fitted.posterior["diffusivity"].std()
-report.record(parameters, {"sds from the truth": report.at_most(sds, 4)} if truth else {})
+metrics = {"sds from the truth": report.at_most(sds, 4)} if truth else {}
+report.record(parameters, metrics, summary=report.summary_of(fitted))

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import skfem
 from scipy import sparse, spatial, special, stats
-from scipy.sparse.linalg import splu
 from skfem.helpers import ddot, div, dot, grad, sym_grad
 
 import gibbspde as gp
@@ -120,19 +119,22 @@ def tank(folder: Path, target: str, side: int = 4) -> tuple[gp.Problem, np.ndarr
         row[(8 * k + np.arange(-2, 3)) % 256] = np.array([1, 2, 2, 2, 1]) / 8
     ground = sparse.diags_array(np.eye(1, basis.N, basis.N - 1)[0])
 
-    def voltages(logs: np.ndarray) -> np.ndarray:
-        matrix = sum(np.exp(log) * term for log, term in zip(logs, terms, strict=True)) + ground
-        transfer = electrodes @ splu(matrix.tocsc()).solve(electrodes.T)
-        steps = transfer[:-1] - transfer[1:]
-        return table["current"] * (steps[pair, source] - steps[pair, sink])
+    injections = np.unique(table["injection"], return_index=True)[1]
+    loads = (electrodes[source] - electrodes[sink])[injections].T * table["current"][injections]
+    terms = [*terms, ground]
+
+    def model_of(scale: float) -> gp.AffineModel:
+        reader = scale * (electrodes[:-1] - electrodes[1:])
+        return gp.AffineModel(
+            terms, [loads], reader, lambda logs: np.exp(np.c_[logs, 0 * logs[:, 0]])
+        )
 
     touched = np.array([source, sink, pair, pair + 1])
     # Where no current flows, the contact impedance does not show, so those readings set the scale.
     idle = (touched[:2, None] != touched[2:]).all(axis=(0, 1))
-    empty = voltages(np.zeros(len(terms)))
+    empty = model_of(1).predict(np.zeros(len(terms) - 1))
     scale = table["empty"][idle] @ empty[idle] / (empty[idle] @ empty[idle])
-    model = gp.BlackBoxModel(lambda logs: scale * (voltages(logs) - empty))
+    model, data = model_of(scale), table[target] - table["empty"] + scale * empty
     prior = {f"cell {c:.0f}": stats.norm(0, 0.7) for c in np.unique(cells)}
-    data = table[target] - table["empty"]
     problem = gp.Problem(model, prior, data, sensors=pair, channels=table["injection"].astype(int))
     return problem, np.array([(touched // 4 == k).any(axis=0) for k in range(8)])

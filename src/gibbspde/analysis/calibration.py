@@ -14,7 +14,7 @@ from gibbspde.analysis.linearised import Linearised, linearise
 from gibbspde.analysis.matching import Match
 from gibbspde.analysis.noise import plain_channels
 from gibbspde.analysis.parts import Parts
-from gibbspde.analysis.residuals import robust_sd, structure
+from gibbspde.analysis.residuals import FIT_THE_NOISE, robust_sd, structure
 from gibbspde.analysis.runs import Runs
 from gibbspde.analysis.splits import Split, splits_of
 from gibbspde.losses import ScaledLoss, as_scaled
@@ -33,6 +33,10 @@ READINGS_A_PARAMETER, FEWEST_READINGS = 5, 10
 MOST_ROUNDS = 5
 # The pilot gives up here, where the loss has shown no dependence on the parameters.
 HIGHEST_WEIGHT = 1e100
+UNSEEN = (
+    "An error that all parts share stays unseen, so look at plots.parts and plots.residuals, and "
+    "mend the model if you can."
+)
 UNSETTLED = (
     "the fitted noise did not settle: the parameters move each time that it is fitted anew, so "
     "the model's own error may be large. Look at the residuals of each channel"
@@ -244,18 +248,16 @@ def _with_fitted_noise(
     return run, replace(account, match=match), settled
 
 
-def _structure_warning(parts: Parts, findings: list[str], fitted: bool) -> list[str]:
+def _structure_warning(parts: Parts, findings: list[tuple[str, str]], fitted: bool) -> list[str]:
     """All that the residuals show, as one warning."""
     if not parts.agree:
-        unseen = (
-            "An error that all parts share stays unseen, so look at plots.parts and "
-            "plots.residuals, and mend the model if you can."
-        )
-        if fitted:
-            findings = [repr(parts), "They have been widened.", unseen]
-        else:
-            advice = 'They have not been widened; pass noise="fitted".'
-            findings = [repr(parts), advice, *findings, unseen]
-    elif findings:
-        findings = [*findings, "Until then the intervals may be too narrow."]
-    return [" ".join(["the residuals show structure.", *findings])] if findings else []
+        findings = [(repr(parts), FIT_THE_NOISE), *findings]
+    if not findings:
+        return []
+    texts, remedies = zip(*findings, strict=True)
+    advice = f"The intervals may be too narrow: {'; '.join(dict.fromkeys(remedies))}."
+    if fitted and not parts.agree:
+        texts, advice = texts[:1], "They have been widened."
+    return [
+        " ".join(["the residuals show structure.", *texts, advice] + [UNSEEN] * (not parts.agree))
+    ]

@@ -16,7 +16,7 @@ from gibbspde.problem.priors import Prior
 from gibbspde.tools.arrays import Array
 
 # The most that the chance may be, under a right model, that some part seems to disagree.
-FALSE_ALARM = 0.015
+FALSE_ALARM = 0.02
 # With less than this share of the information on a direction, the other parts cannot check it.
 LEAST_LEFT = 0.02
 # A part that can move a direction by less than this share of what its size suggests is not tested.
@@ -102,7 +102,8 @@ class Comparison:
         }
         self.shifts = np.reshape([shift for shift, _ in found.values()], (-1, len(sizes)))
         self.scores = [scores for _, scores in found.values()]
-        scores = np.abs(np.hstack([0, *self.scores]))
+        finer = [self._leave_out(mask, True)[1] for split in splits for mask in split.finer]
+        scores = np.abs(np.hstack([0, *self.scores, *finer]))
         disagree = 2 * stats.norm.sf(scores.max()) * len(scores) < FALSE_ALARM
         self.agree = not (found and (disagree or noise.trend))
         if not self.agree:

@@ -12,6 +12,7 @@ from gibbspde.tools.arrays import Array
 
 # Of each kind of test, over all channels.
 SIGNIFICANCE = 0.003
+FIT_THE_NOISE = 'pass noise="fitted"'
 OUTLYING = 3  # robust standard deviations
 
 
@@ -34,8 +35,8 @@ def clipped(residuals: Array) -> Array:
 
 def structure(
     problem: Problem, residuals: Array, penalty: Callable[[Array], Array], fitted: bool
-) -> Iterator[str]:
-    """A sentence for each kind of structure that is found, however many channels show it."""
+) -> Iterator[tuple[str, str]]:
+    """Each kind of structure that is found, once for all channels, and what to do about it."""
     scaled = np.atleast_2d(problem.scaled(residuals))
     predicted = np.abs(np.atleast_2d(problem.data - residuals))
     channels = [c for c in problem.by_channel() if scaled[:, c[1]].size > 3]
@@ -59,19 +60,20 @@ def structure(
         ):
             uneven[label] = found.statistic
     if correlated:
-        advice = "mend the model" if fitted else 'pass noise="fitted"'
-        yield f"{_in(correlated)} neighbours correlate ({_most(correlated)}); {advice}."
+        advice = "mend the model" if fitted else FIT_THE_NOISE
+        yield f"{_in(correlated)} neighbours correlate ({_most(correlated)}).", advice
     if leaning:
-        yield f"{_in(leaning)} a mean of {_most(leaning)} sds is left; infer an offset as a parameter."
-    if uneven:
         yield (
-            f"{_in(uneven)} the size changes with the prediction (rank correlation "
-            f"{_most(uneven)}); give the loss a scale for each sensor."
+            f"{_in(leaning)} a mean of {_most(leaning)} sds is left.",
+            "infer an offset as a parameter",
         )
+    if uneven:
+        finding = f"the size changes with the prediction (rank correlation {_most(uneven)})."
+        yield f"{_in(uneven)} {finding}", "give the loss a scale for each sensor"
     by_channel = [np.abs(scaled[:, rows]).ravel() for _, rows, _ in channels]
     if len(channels) > 1 and not fitted and stats.kruskal(*by_channel).pvalue < SIGNIFICANCE:
         low, *_, high = sorted(map(np.mean, by_channel))
-        yield f'Their size differs between channels, from {low:.2g} to {high:.2g}; pass noise="fitted".'
+        yield f"Their size differs between channels, from {low:.2g} to {high:.2g}.", FIT_THE_NOISE
 
 
 def _in(found: dict[Any, float]) -> str:

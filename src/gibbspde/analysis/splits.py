@@ -1,6 +1,6 @@
 """Ways to cut the readings into parts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,8 @@ QUARTERS = "first", "second", "third", "last"
 @dataclass(frozen=True)
 class Split:
     masks: dict[str, Array]  # for each part's label, which of the D readings belong to it
+    # Smaller parts that are only tested: they show what cancels within a part, but understate it.
+    finer: Sequence[Array] = ()
     # Errors that channels share count as noise, unless the user has said which readings share one.
     allows_shared: bool = True
 
@@ -23,32 +25,33 @@ class Split:
 def splits_of(problem: Problem, masks: ArrayLike | None) -> list[Split]:
     """The user's parts; or else the quarters along each coordinate, and the channels."""
     if masks is not None:
-        return [Split({f"parts[{k}]": m for k, m in enumerate(_checked(problem, masks))}, False)]
+        given = {f"parts[{k}]": mask for k, mask in enumerate(_checked(problem, masks))}
+        return [Split(given, allows_shared=False)]
     count = problem.data.shape[-1]
     channels = {
         f"the channel {label!r}": np.isin(np.arange(count), rows)
         for label, rows, _ in problem.by_channel()
     }
-    return [Split(parts) for parts in (*_quarters(problem), channels) if len(parts) > 1]
+    return [split for split in (*_quarters(problem), Split(channels)) if len(split.masks) > 1]
 
 
-def _quarters(problem: Problem) -> Iterator[dict[str, Array]]:
+def _quarters(problem: Problem) -> Iterator[Split]:
     """Each channel is cut by itself. Readings at one place stay together."""
     count = problem.data.shape[-1]
     places = np.arange(count)[:, None] if problem.sensors is None else problem.sensors
     for axis, values in enumerate(places.T):
-        quarters = np.full(count, -1)
+        eighths = np.full(count, -1)
         for _, rows, _ in problem.by_channel():
             if np.ptp(values[rows]) > 0:
-                quarters[rows] = 4 * (stats.rankdata(values[rows]) - 0.5) // len(rows)
+                eighths[rows] = 8 * (stats.rankdata(values[rows]) - 0.5) // len(rows)
         along = "of the readings" if problem.sensors is None else "along the sensors"
         along += f"' coordinate {axis + 1}" * (places.shape[1] > 1)
-        split = {}
-        for k in np.unique(quarters[quarters >= 0]):
-            inside = values[quarters == k]
-            span = f"{inside.min():.4g} to {inside.max():.4g}"
-            split[f"the {QUARTERS[k]} quarter {along} ({span})"] = quarters == k
-        yield split
+        quarters = {}
+        for k, name in enumerate(QUARTERS):
+            if (mask := eighths // 2 == k).any():
+                span = f"{values[mask].min():.4g} to {values[mask].max():.4g}"
+                quarters[f"the {name} quarter {along} ({span})"] = mask
+        yield Split(quarters, [eighths == k for k in range(8)])
 
 
 def _checked(problem: Problem, given: ArrayLike) -> Array:

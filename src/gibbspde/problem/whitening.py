@@ -187,6 +187,9 @@ class Sharpened(Whitened):
         self.directions, self.gains, self.curvature = directions, gains, curvature
         self.centre = 0 * centre if self.quadratic else centre
 
+    def __repr__(self) -> str:
+        return "Nothing is whitened: the loss allows for the parts of the data that disagree."
+
     def __call__(self, residuals: ArrayLike) -> Array:
         scaled = super().scaled(np.asarray(residuals))
         offsets = scaled @ self.directions.T - self.centre

@@ -15,6 +15,7 @@ import numpy as np
 from IPython.display import HTML, Markdown, display
 from matplotlib.figure import Figure
 
+from gibbspde.analysis.calibration import Calibration
 from gibbspde.posterior import Posterior, package_versions
 
 DOTS_PER_INCH = 150
@@ -110,6 +111,18 @@ def calibrated_means(posterior: Posterior) -> dict[str, Any]:
     errors = posterior.samples.std(axis=0) / np.sqrt(len(posterior.samples) / 5)
     pairs = zip(posterior.names, errors, strict=True)
     return {f"mean of {name}": estimate(posterior[name].mean(), error) for name, error in pairs}
+
+
+def summary_of(result: Calibration) -> dict[str, Any]:
+    """What the table of measured data shows of a calibration."""
+    found = result.posterior
+    return {
+        "estimates": {name: [found[name].mean(), found[name].std()] for name in result.parts.names},
+        "interval": np.quantile(found[result.parts.names[0]], [0.05, 0.95]).tolist(),
+        "calls": result.cost.factorizations,
+        "growth": None if result.parts.agree else result.parts.growth.tolist(),
+        "warnings": len(result.warnings),
+    }
 
 
 def parameters_of(namespace: dict[str, Any]) -> dict[str, Any]:
