@@ -54,7 +54,8 @@ def test_a_path_that_diverges_is_not_booked_as_a_failure_of_the_model(monkeypatc
         [np.eye(30)], DESIGN.T, np.eye(30), None, lambda x: np.where(abs(x) < 20, x, np.nan)
     )
     run = Run(gp.Problem(model, dict.fromkeys(map(str, range(20)), stats.norm()), DATA), 200, 0)
-    assert next(run.steps(2, progress=False)).acceptance < 1
+    next(run.steps(2, progress=False))
+    assert run.state.mixing.acceptance < 1
     assert run.loss.state.failures == 0
 
 
@@ -62,8 +63,9 @@ def test_a_repair_of_many_parameters_follows_the_gradient_too():
     run = Run(linear(DESIGN, [stats.norm()] * 20, DATA), 600, 0)
     run.temper(2, progress=False)
     behind = replace(run.particles, log_evidence=run.particles.log_evidence - 5)
-    run.particles, repaired = run.sampler.review(behind)
-    assert repaired and run.particles.moves < 10
+    state, guide = run.sampler.judge(replace(run.state, particles=behind))
+    run.state = run.sampler.temper_from(guide, state, 2)
+    assert run.state.mixing.moves < 10
     assert_matches(run.posterior(), *gaussian_answer(DESIGN, DATA, 2))
 
 

@@ -9,7 +9,7 @@ from support import assert_matches, cdf_bound, cdf_gap, direct, gaussian_answer,
 
 import gibbspde as gp
 from gibbspde.problem.priors import Prior
-from gibbspde.smc import loop
+from gibbspde.smc import tempering
 from gibbspde.smc.mixture import Mixture
 from gibbspde.smc.moves import Chains
 
@@ -64,8 +64,10 @@ def test_a_missing_jacobian_is_caught(monkeypatch):
 
 
 def test_a_broken_evidence_sum_is_caught(monkeypatch):
-    right = loop.reweight
-    monkeypatch.setattr(loop, "reweight", lambda p, *rest: right(replace(p, log_evidence=0), *rest))
+    right = tempering.reweight
+    monkeypatch.setattr(
+        tempering, "reweight", lambda p, *rest: right(replace(p, log_evidence=0), *rest)
+    )
     with pytest.warns(gp.TrustWarning, match="log evidence may be off"):
         gp.sample(linear(DESIGN, [NORMAL] * 3, DATA), 20)
 

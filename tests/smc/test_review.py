@@ -26,8 +26,8 @@ def test_hard_targets(name):
 @pytest.mark.filterwarnings("ignore::gibbspde.TrustWarning")
 @pytest.mark.parametrize("name", ["Shear frame", "Late mode"])
 def test_without_the_review_they_are_wrong(name, monkeypatch):
-    monkeypatch.setattr(Sampler, "review", lambda self, particles: (particles, False))
-    monkeypatch.setattr(Review, "shortcut", lambda self, particles, goal: particles)
+    monkeypatch.setattr(Sampler, "judge", lambda self, state: (state, None))
+    monkeypatch.setattr(Review, "shortcut", lambda self, _, findings, goal: (findings, None))
     target = hard.load(name)
     posterior = gp.sample(target.problem, target.weight)
     assert not target.is_right(posterior.samples, posterior.log_evidence)
@@ -80,10 +80,10 @@ def test_the_stated_error_of_the_evidence_is_its_scatter(method):
 def test_a_run_resumes_across_a_repair(tmp_path, monkeypatch):
     target, finish = hard.load("Late mode"), Review.finish
 
-    def interrupted(self, particles):
-        if particles.repairs:
+    def interrupted(self, particles, mixing, findings):
+        if findings.repairs:
             raise KeyboardInterrupt
-        return finish(self, particles)
+        return finish(self, particles, mixing, findings)
 
     given = {"problem": target.problem, "weight": target.weight, "checkpoint": tmp_path / "run.nc"}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -51,7 +51,7 @@ def test_the_proposal_leaves_its_mixture_invariant(step):
     parts = stats.t(fitted.freedom), stats.t(fitted.freedom, 2, 0.3)
     points = np.r_[parts[0].rvs(14000, rng), parts[1].rvs(6000, rng)][:, None]
     for _ in range(20):
-        points = fitted.propose(points, np.full(len(points), step), rng)
+        points = fitted.propose(points, step, rng)
     gap = stats.kstest(points[:, 0], lambda x: 0.7 * parts[0].cdf(x) + 0.3 * parts[1].cdf(x))
     assert gap.statistic < cdf_bound(len(points))
 

@@ -27,7 +27,7 @@ def test_a_blind_indicator_is_caught(monkeypatch):
 
     monkeypatch.setattr(PooledSurrogate, "_assess", blind)
     # A repair would add atoms, and so hide the blindness.
-    monkeypatch.setattr(Sampler, "review", lambda self, particles: (particles, False))
+    monkeypatch.setattr(Sampler, "judge", lambda self, state: (state, None))
     with pytest.raises(AssertionError):
         test_the_default_holds_its_tolerance("Random truths")
 

@@ -209,7 +209,7 @@ def _with_independent_noise(
         # The posterior branches off from the last pilot stage below it, on the same surrogate.
         run.go_back_below(found.weight(level))
         run.temper(found.weight(level), progress)
-        if not run.particles.repairs:
+        if not run.state.findings.repairs:
             break
         # A pilot that had fallen behind took its own misfit for noise.
         fit = linearise(run)

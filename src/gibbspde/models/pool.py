@@ -6,7 +6,7 @@ import numpy as np
 
 from gibbspde.models.reduced import ReducedModel, new_directions
 from gibbspde.models.system import AffineSystem, Coefficients
-from gibbspde.tools.arrays import Array
+from gibbspde.tools.arrays import SMALLEST, Array
 
 SKETCH_ROWS = 24
 
@@ -24,7 +24,9 @@ class Projector:
     def __init__(self, system: AffineSystem, rng: np.random.Generator) -> None:
         self.system, terms, unknowns = system, len(system.matrices), system.loads.shape[1]
         scales = system.operator.row_scales(np.ones(terms))
-        self.sketch = rng.choice([-1.0, 1.0], (SKETCH_ROWS, unknowns)) / np.maximum(scales, 1e-100)
+        self.sketch = rng.choice([-1.0, 1.0], (SKETCH_ROWS, unknowns)) / np.maximum(
+            scales, SMALLEST
+        )
         self.sketched_loads = system.loads @ self.sketch.T
         self.empty = Pool(
             np.empty((0, unknowns)), ReducedModel.empty(system), np.empty((terms, 0, SKETCH_ROWS))
@@ -49,5 +51,5 @@ class Projector:
             residuals = np.linalg.norm(loads - products, axis=2)
             if at.a.shape[1] > 1:  # a resonance magnifies the error as it does the solution
                 residuals *= np.linalg.norm(coordinates, axis=2)
-                residuals /= np.linalg.norm(loads, axis=2) + 1e-300
+                residuals /= np.maximum(np.linalg.norm(loads, axis=2), SMALLEST)
         return residuals

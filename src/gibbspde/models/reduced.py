@@ -104,7 +104,7 @@ class ReducedModel:
         solutions = np.full((len(a), size), np.nan, at.dtype)
         # Assembling only a few large matrices at once would wait for the memory.
         chunk = max(48, ENTRIES_AT_ONCE // max(1, size**2))
-        solvers: list[Callable[[Array, Array], Array]] = [self._by_lu]
+        solvers: list[Callable[[Array, Array], Array]] = [self._by_elimination]
         hopeful = self.symmetric and at.dtype == float
         if hopeful and size > LARGEST_ACROSS_BATCH:
             solvers.insert(0, self._by_cholesky)
@@ -125,21 +125,35 @@ class ReducedModel:
         return solutions.reshape(*at.a.shape[:-1], size)
 
     def solver(self, a: Array) -> Callable[..., Array]:
-        """Rough solves for loads (n, r) in turn, with the matrices or, given True, their transposes."""
-        if self.symmetric and len(self.observation) <= 3 * LARGEST_ACROSS_BATCH:
-            roots = self._roots(a.astype(np.float32))
-            # Single precision is twice as fast, and serves unless a pivot has lost its digits.
-            pivots = roots.diagonal() ** 2 / (a @ self.matrices.diagonal(0, 1, 2))
-            if (pivots > 1e-4).all():
-                return partial(_substitute, roots)
-        return partial(self._by_lu, a)
+        """Factorises once. The result takes loads (n, r), and optionally whether to transpose."""
+        hopeful = self.symmetric and len(self.observation) <= 3 * LARGEST_ACROSS_BATCH
+        if hopeful and np.isfinite((roots := self._roots(a)).diagonal()).all():
+            return partial(_substitute, roots)
+        return self._lu_solver(a)
 
     def changes(self, at: Coefficients) -> Array:
-        """Of the coordinates (n, k, S, r), from the first of 1 + k close points to the others."""
-        first, matrices = self.solve(at[:, 0]), np.tensordot(at.a[:, 0], self.matrices, 1)
-        a, b = (np.moveaxis(c[:, 1:] - c[:, :1], 1, 2) for c in (at.a, at.b))
-        loads = b @ self.loads - a @ np.tensordot(first, self.matrices, (2, 2))
-        return np.moveaxis(_by_lu(matrices, loads.mT), 3, 1)
+        """Of the coordinates (n, k, S, r), from the first of 1 + k close points to the others.
+
+        To first order, A δu = δf − δA u.
+        """
+        a, b = (np.concatenate(np.moveaxis(c, 1, 2)) for c in (at.a, at.b))  # (n S, 1 + k, terms)
+        solve = self._lu_solver(a[:, 0].astype(at.dtype))
+        products = np.tensordot(solve(b[:, 0] @ self.loads), self.matrices, (1, 2))
+        loads = (b[:, 1:] - b[:, :1]) @ self.loads - (a[:, 1:] - a[:, :1]) @ products
+        return np.moveaxis(np.array(np.split(solve(loads.mT), len(at.a))), 3, 1)
+
+    def _lu_solver(self, a: Array) -> Callable[..., Array]:
+        """As `solver`, for any matrices, and for loads (n, r, k) too. Not finite where singular."""
+        matrices = np.tensordot(a, self.matrices, 1)
+        if matrices.size == 0:  # LAPACK refuses an empty basis
+            return lambda loads, transposed=False: loads
+        factorize, substitute = lapack.get_lapack_funcs(("getrf", "getrs"), [matrices])
+        # LAPACK reads a matrix by columns, and so factorises the transposes in place.
+        factors = [factorize(matrix.T, overwrite_a=True)[:2] for matrix in matrices]
+        return lambda loads, transposed=False: np.array([
+            substitute(*factor, load, trans=not transposed)[0]
+            for factor, load in zip(factors, loads, strict=True)
+        ])  # fmt: skip
 
     @cached_property
     def _row_sums(self) -> Array:
@@ -160,18 +174,15 @@ class ReducedModel:
 
     def _roots(self, a: Array) -> Array:
         """Upper Cholesky factors (r, r, n), row by row for the whole batch; NaN unless definite."""
-        upper = np.empty((*self.matrices.shape[1:], len(a)), a.dtype)
+        upper = np.empty((*self.matrices.shape[1:], len(a)))
         for j in range(len(upper)):
-            row = np.matmul(
-                self.matrices[:, j, j:].T.astype(a.dtype, copy=False), a.T, out=upper[j, j:]
-            )
+            row = np.matmul(self.matrices[:, j, j:].T, a.T, out=upper[j, j:])
             row -= np.einsum("kin,kn->in", upper[:j, j:], upper[:j, j])
             row *= 1 / np.sqrt(row[0])
         return upper
 
-    def _by_lu(self, a: Array, loads: Array, transposed: bool = False) -> Array:
-        matrices = np.tensordot(a, self.matrices, 1)
-        return _by_lu(matrices.mT if transposed else matrices, loads[..., None])[..., 0]
+    def _by_elimination(self, a: Array, loads: Array) -> Array:
+        return _solve_each(np.tensordot(a, self.matrices, 1), loads[..., None])[..., 0]
 
 
 def _substitute(upper: Array, loads: Array, transposed: bool = False) -> Array:
@@ -183,10 +194,10 @@ def _substitute(upper: Array, loads: Array, transposed: bool = False) -> Array:
     return x.T
 
 
-def _by_lu(matrices: Array, loads: Array) -> Array:
+def _solve_each(matrices: Array, loads: Array) -> Array:
     """NaN for each singular matrix, where NumPy would refuse the whole batch."""
     with suppress(np.linalg.LinAlgError):
         return np.linalg.solve(matrices, loads)
     if matrices.ndim == 2:
         return loads * np.nan
-    return np.array([_by_lu(*pair) for pair in zip(matrices, loads, strict=True)])
+    return np.array([_solve_each(*pair) for pair in zip(matrices, loads, strict=True)])

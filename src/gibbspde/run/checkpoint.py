@@ -14,7 +14,7 @@ from gibbspde.models.protocol import Answer, Failure, answered, outcome, same
 from gibbspde.models.system import scatter
 from gibbspde.posterior import Stage, stages_from_group, stages_to_group
 from gibbspde.problem import Problem
-from gibbspde.smc.particles import Particles
+from gibbspde.smc.state import SamplerState
 from gibbspde.surrogates.exact import ExactLoss
 from gibbspde.surrogates.protocol import State
 from gibbspde.tools.arrays import Array
@@ -27,7 +27,7 @@ WRITING_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Progress:
-    particles: Particles
+    sampler: SamplerState
     stages: tuple[Stage, ...]
     prior_samples: Array
     surrogate: State
@@ -67,9 +67,10 @@ class Checkpoint:
                 self.results = {k: result for k, result in self.results.items() if answered(result)}
             self._saved_results = len(self.results)
             surrogate = _filled(fresh.surrogate, groups["surrogate"])
-            blank = replace(fresh.particles, log_evidence_error=np.nan if run["finished"] else 0.0)
+            # The first release kept no error of the evidence.
+            leaves = {"log_evidence_error": np.array(np.nan if run["finished"] else 0.0)}
             self.progress = Progress(
-                particles=_filled(blank, groups["particles"]),
+                sampler=_filled(fresh.sampler, leaves | groups["particles"]),
                 stages=stages_from_group(groups["stages"]) if "stages" in groups else (),
                 prior_samples=groups["particles"]["prior_samples"],
                 surrogate=replace(surrogate, cost=surrogate.cost + checks),
@@ -137,7 +138,7 @@ class Checkpoint:
         groups = {
             "problem": _to_group(self.fingerprint | {"witnesses": self.witnesses}),
             "particles": _to_group(
-                _leaves(progress.particles) | {"prior_samples": progress.prior_samples}
+                _leaves(progress.sampler) | {"prior_samples": progress.prior_samples}
             ),
             "surrogate": _to_group(_leaves(progress.surrogate)),
             "journal": _to_group(

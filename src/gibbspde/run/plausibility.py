@@ -23,7 +23,7 @@ def implausible(loss: Surrogate[Any], particles: Particles) -> Iterator[str]:
     data = np.atleast_2d(problem.data)
     trivial = np.array([data.mean(axis=0), 0 * data[0], np.full(data.shape[1], np.median(data))])
     perfect, zero, constant = problem.losses(trivial, np.tile(best, (3, 1)))
-    if particles.weight == 0 or particles.jitter or not np.isfinite(perfect):
+    if particles.weight == 0 or not np.isfinite(perfect):
         return
     misfit, spare = particles.losses.min() - perfect, data.shape[1] - len(best)
     unexplained = misfit > 0.5 * (zero - perfect) > 0 or (

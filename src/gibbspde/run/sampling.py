@@ -16,8 +16,11 @@ from gibbspde.run.plausibility import implausible
 from gibbspde.run.trust import doubts
 from gibbspde.smc.hamiltonian import FEWEST_PARAMETERS, HamiltonianMove
 from gibbspde.smc.loop import Sampler
-from gibbspde.smc.moves import AdaptiveMove, AutoregressiveMove
+from gibbspde.smc.moves import AdaptiveMove, AutoregressiveMove, Move
 from gibbspde.smc.particles import Particles
+from gibbspde.smc.review import Review
+from gibbspde.smc.state import SamplerState
+from gibbspde.smc.tempering import Tempering
 from gibbspde.surrogates.protocol import Surrogate, thread_limit
 from gibbspde.tools.arguments import Seed, as_seed, positive_number, whole_number
 from gibbspde.tools.errors import announce
@@ -108,14 +111,18 @@ class Run:
             self.workers = Workers(problem, executor, self.checkpoint, self._note_result)
             self.loss = surrogate(self.workers, self.method, surrogate_rng)
             self.sampler = _build_sampler(problem, self.method, self.loss, sampler_rng)
-            self.particles = self.sampler.draw(count)
+            self.state = SamplerState(self.sampler.tempering.draw(count))
             self.prior_samples, self.finished = self.particles.points, False
             self.stages: tuple[Stage, ...] = ()
             self.doubts: tuple[str, ...] = ()
             if self.checkpoint is not None:
                 self._resume(self.checkpoint, executor)
         self._untouched = self.loss.state
-        self._history: list[tuple[Particles, tuple[Stage, ...]]] = [(self.particles, self.stages)]
+        self._history: list[tuple[SamplerState, tuple[Stage, ...]]] = [(self.state, self.stages)]
+
+    @property
+    def particles(self) -> Particles:
+        return self.state.particles
 
     def temper(self, weight: float, progress: bool) -> None:
         for _ in self.steps(weight, progress, shortcuts=self.method.surrogate is None):
@@ -129,14 +136,16 @@ class Run:
             with self.bar.shown(progress), thread_limit(self.problem):
                 if self.loss.state is self._untouched:  # it does not go on from an earlier run
                     self.loss.solves.check_store(anew=True)
-                for particles in self._stages(weight, shortcuts):
-                    self._close_stage(particles)
-                    self._history.append((particles, self.stages))
-                    self.bar.advance(self.stages[0].weight, particles.weight, weight)
-                    yield particles
-                self.doubts = tuple(implausible(self.loss, self.particles))
+                for state in self._stages(weight, shortcuts):
+                    self.state = state
+                    self._close_stage()
+                    self._history.append((self.state, self.stages))
+                    self.bar.advance(self.stages[0].weight, self.particles.weight, weight)
+                    yield self.particles
+                if not self.state.findings.jitter:  # or lucky calls would decide the signs too
+                    self.doubts = tuple(implausible(self.loss, self.particles))
                 self.finished = True
-                self._close_stage(self.particles)
+                self._close_stage()
         except BaseException:
             if self.checkpoint is not None:
                 self.checkpoint.rescue()
@@ -147,20 +156,21 @@ class Run:
         if self._forecast:
             self._forecast.note_calls(count)
 
-    def _stages(self, weight: float, shortcuts: bool) -> Iterator[Particles]:
-        self.particles = yield from self.sampler.run(self.particles, weight, shortcuts)
+    def _stages(self, weight: float, shortcuts: bool) -> Iterator[SamplerState]:
+        self.state = yield from self.sampler.run(self.state, weight, shortcuts)
 
     def go_back_below(self, weight: float) -> None:
         """Return to the last stage below `weight`. The surrogate keeps what it has learnt."""
-        self._history = [(p, stages) for p, stages in self._history if p.weight < weight]
-        (self.particles, self.stages), self.finished = self._history[-1], False
+        self._history = [past for past in self._history if past[0].particles.weight < weight]
+        (self.state, self.stages), self.finished = self._history[-1], False
 
-    def _close_stage(self, particles: Particles) -> None:
+    def _close_stage(self) -> None:
+        particles, mixing = self.particles, self.state.mixing
         stage = Stage(
             weight=particles.weight,
-            ess=particles.ess,
-            acceptance=particles.acceptance,
-            moves=particles.moves,
+            ess=self.state.ess,
+            acceptance=mixing.acceptance,
+            moves=mixing.moves,
             tolerance=self.loss.state.tolerance,
             basis_size=self.loss.state.size,
             particles=particles.points,
@@ -173,14 +183,14 @@ class Run:
             earlier, self.stages = self.stages[-1], self.stages[:-1]
             moves = earlier.moves + (0 if self.finished else stage.moves)
             stage = replace(stage, ess=min(stage.ess, earlier.ess), moves=moves)
-        self.particles, self.stages = particles, (*self.stages, stage)
+        self.stages = (*self.stages, stage)
         if self.checkpoint is not None:
             self.checkpoint.record(self._progress())
 
     def _progress(self) -> Progress:
-        random_state = dict(self.sampler.rng.bit_generator.state)
+        random_state = dict(self.sampler.tempering.rng.bit_generator.state)
         return Progress(
-            self.particles,
+            self.state,
             self.stages,
             self.prior_samples,
             self.loss.state,
@@ -200,9 +210,9 @@ class Run:
             self.loss.inherit(saved.surrogate)
             checkpoint.record(self._progress())
             return
-        self.particles, self.stages, self.finished = saved.particles, saved.stages, saved.finished
+        self.state, self.stages, self.finished = saved.sampler, saved.stages, saved.finished
         self.prior_samples, self.doubts = saved.prior_samples, saved.doubts
-        self.sampler.rng.bit_generator.state = saved.random_state
+        self.sampler.tempering.rng.bit_generator.state = saved.random_state
 
     def posterior(self) -> Posterior:
         whole, abandoned = self.whole_prior.with_fixed, self.loss.state.abandoned
@@ -220,7 +230,7 @@ class Run:
             cost=self.loss.state.cost,
             method=replace(self.method, surrogate=None) if abandoned else self.method,
             seed=self.seed,
-            warnings=(*self.loss.doubts(), *doubts(self.particles, self.stages), *self.doubts),
+            warnings=(*self.loss.doubts(), *doubts(self.state, self.stages), *self.doubts),
             log_evidence_error=self.particles.log_evidence_error,
         )
 
@@ -228,19 +238,12 @@ class Run:
 def _build_sampler(
     problem: Problem, method: Method, loss: Surrogate[Any], rng: np.random.Generator
 ) -> Sampler:
-    move: AdaptiveMove | AutoregressiveMove | HamiltonianMove = AdaptiveMove(method.moves)
+    move: Move = AdaptiveMove(method.moves)
     if method.moves is None and len(problem.prior) >= FEWEST_PARAMETERS:
         move = HamiltonianMove()
     if method.correlation is not None and method.moves is not None:
         move = AutoregressiveMove(method.correlation, method.moves)
-    return Sampler(
-        loss,
-        problem.prior,
-        move,
-        method.ess_fraction,
-        method.backtracking,
-        method.resampling,
-        method.rerun,
-        method.correlation is None,  # the paper's method stays as it was published
-        rng,
-    )
+    settings = method.ess_fraction, method.backtracking, method.resampling
+    # The paper's method stays as it was published.
+    review = Review(loss, loss, problem.prior, rng) if method.correlation is None else None
+    return Sampler(loss, Tempering(loss, problem.prior, move, *settings, rng), review, method.rerun)

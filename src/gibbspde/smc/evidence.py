@@ -1,4 +1,6 @@
-"""The evidence from the final particles alone, whatever happened on the way to them."""
+"""The evidence from the final particles alone, and what it tells about the way to them."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -10,15 +12,24 @@ from gibbspde.smc.proposal import Proposal
 from gibbspde.tools.arrays import Array
 
 FEWEST_DRAWS = 500
+# A difference of log evidences that does not matter, however sure it is.
+HARMLESS = 0.1
+# The bridge's relative error for one particle, above which the posterior is far from Gaussian.
+ILL_FITTED = 0.5
 
 
 def bridge(
-    particles: Particles, proposal: Proposal, loss: BatchedLoss, rng: np.random.Generator
+    particles: Particles,
+    redundancy: float,
+    proposal: Proposal,
+    loss: BatchedLoss,
+    rng: np.random.Generator,
 ) -> tuple[float, float]:
     """The log evidence and its standard error, by bridge sampling between the particles and
     draws from the proposal that was fitted to them.
 
-    At the right Z, both sets agree on the chance that a point is one of the other set.
+    At the right Z, both sets agree on the chance that a point is one of the other set. The
+    result is (NaN, inf) if they do not overlap.
     """
     prior, weight, count = proposal.prior, particles.weight, len(particles.points)
     draws, log_q = proposal.sample(max(min(count, FEWEST_DRAWS), count // 2), rng)
@@ -40,4 +51,48 @@ def bridge(
         return np.nan, np.inf
     log_z = brentq(imbalance, low, high, xtol=1e-6)
     first, second = (part.var() / part.mean() ** 2 / len(part) for part in overlaps(log_z))
-    return float(log_z - weight * least), float(np.sqrt(first + particles.redundancy * second))
+    return float(log_z - weight * least), float(np.sqrt(first + redundancy * second))
+
+
+@dataclass(frozen=True)
+class Evidences:
+    """Three values of one log evidence. If the bridge finds more than the tempering did, the stages
+    fell behind; if it finds less, the particles have lost mass that they once held."""
+
+    tempered: Particles
+    bridged: float
+    error: float  # of the bridge
+    floor: float  # what was certain before the last repair
+
+    @property
+    def _chance(self) -> float:
+        return float(3 * np.hypot(self.error, self.tempered.log_evidence_error) + HARMLESS)
+
+    @property
+    def disagree(self) -> bool:
+        return abs(self.bridged - self.tempered.log_evidence) > self._chance
+
+    @property
+    def below_floor(self) -> bool:
+        return self.floor > self.bridged + 3 * self.error
+
+    @property
+    def still_growing(self) -> bool:
+        """Unless the posterior is nearly Gaussian, a repair stands only if another adds nothing."""
+        ill_fitted = self.error * np.sqrt(len(self.tempered.points)) > ILL_FITTED
+        return bool(ill_fitted and self.bridged > self.floor + 6 * self.error + HARMLESS)
+
+    def best(self) -> Particles:
+        """With the bridge's value, if that is the more precise or the stages fell behind."""
+        behind = self.bridged - self.tempered.log_evidence > self._chance
+        if behind or self.error < self.tempered.log_evidence_error:
+            return replace(self.tempered, log_evidence=self.bridged, log_evidence_error=self.error)
+        return self.tempered
+
+    def new_floor(self) -> float:
+        """The least that a repair must find: each value so far, less its chance."""
+        found = min(self.bridged, self.best().log_evidence) - 3 * self.error - HARMLESS
+        return max(found, self.floor, self.tempered.log_evidence - self._chance)
+
+    def deficit(self) -> float:
+        return max(max(self.tempered.log_evidence, self.floor) - self.best().log_evidence, HARMLESS)

@@ -1,6 +1,5 @@
 """A stand-in for the prior that is already near the posterior, and the loss that leads from it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +10,12 @@ from gibbspde.smc.mixture import Mixture
 from gibbspde.smc.moves import log_target
 from gibbspde.smc.proposal import Proposal
 from gibbspde.smc.scouts import Modes
-from gibbspde.smc.target import Target
+from gibbspde.smc.target import Loss, Slopes
 from gibbspde.tools.arrays import Array
+
+# The guide's share for what the particles had found, and of the rest, that which the modes divide
+# equally, since Laplace's formula may underrate one.
+FITTED_SHARE, EQUAL_SHARE = 0.25, 0.3
 
 
 class Guide(Prior):
@@ -21,13 +24,13 @@ class Guide(Prior):
 
     def __init__(self, prior: Prior, modes: Modes, fitted: Proposal | None = None) -> None:
         vars(self).update(vars(prior))
-        self.fitted, self.fitted_share = fitted, 0.0 if fitted is None else 0.25
+        self.fitted, self.fitted_share = fitted, 0.0 if fitted is None else FITTED_SHARE
         if len(modes) == 0:
             self.fitted_share = 1.0
             return
-        roots = np.linalg.qr(modes.roots.mT).R.mT
-        roots = 1.1 * roots * np.sign(roots.diagonal(0, 1, 2))[:, None]
-        shares = 0.7 * softmax(modes.log_masses) + 0.3 / len(roots)
+        roots = np.linalg.qr(modes.roots.mT).R.mT  # triangular, as a mixture needs them
+        roots = roots * np.sign(roots.diagonal(0, 1, 2))[:, None]
+        shares = (1 - EQUAL_SHARE) * softmax(modes.log_masses) + EQUAL_SHARE / len(roots)
         self.mixture = Mixture(shares, modes.centres, roots, np.linalg.inv(roots))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -58,23 +61,20 @@ class Guide(Prior):
 
 @dataclass(frozen=True)
 class Excess:
-    """The loss that, at a weight of one, turns a guide into the posterior."""
+    """log guide − log posterior: the loss that, at a weight of one, turns one into the other."""
 
     guide: Guide
-    target: Target
+    loss: Loss
     prior: Prior
     weight: float
 
     def __call__(self, points: Array) -> Array:
-        posterior = log_target(points, self.target, self.prior, self.weight)
+        posterior = log_target(points, self.loss, self.prior, self.weight)
         with np.errstate(invalid="ignore"):
             values = self.guide.log_density(points) - posterior
         return np.where(np.isfinite(values), values, np.inf)
 
-    @property
-    def has_gradients(self) -> bool:
-        return self.target.has_gradients
-
-    def steering(self, points: Array, _: float) -> Callable[[Array], Array]:
-        slopes = self.target.steering(points, self.weight)
+    def steering(self, points: Array, weight: float) -> Slopes | None:
+        if (slopes := self.loss.steering(points, self.weight)) is None:
+            return None
         return lambda x: self.guide.slopes(x) - self.prior.slopes(x) + self.weight * slopes(x)

@@ -1,22 +1,23 @@
 """A move that follows the gradient, for many parameters."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from gibbspde.problem.priors import Prior
-from gibbspde.smc.moves import AdaptiveMove, Chains, Memory
+from gibbspde.smc.mixture import floored
+from gibbspde.smc.moves import AdaptiveMove, Care, Chains, Memory, Mixing
 from gibbspde.smc.particles import Particles
+from gibbspde.smc.target import Slopes
 from gibbspde.tools.arrays import Array
 
 # With fewer parameters, fitted proposals mix for less.
 FEWEST_PARAMETERS = 20
+# A path of this length, in standard deviations, is a little over a quarter of an orbit.
 BEST_ACCEPTANCE, PATH, MOST_LEAPS = 0.62, 1.8, 20
 # No path starts with this much kinetic energy to spare, so one that ends with it gets no solve.
 DIVERGED = 60
-MOVES_ON_THE_WAY, MOVES_AT_THE_END = 3, 40
+MOVES_ON_THE_WAY, MOVES_AT_THE_END, MOVES_A_FIT = 3, 40, 3
 # For the most persistent of many parameters; the others have then forgotten far more.
 MIXED_ON_THE_WAY, MIXED_AT_THE_END = 0.55, 0.22
 
@@ -26,19 +27,22 @@ class HamiltonianMove:
     """Leapfrog paths in the prior's unbounded coordinates, whitened by the other half's covariance."""
 
     def __call__(
-        self, chains: Chains, weighted: Particles, last: bool, rng: np.random.Generator
-    ) -> Particles:
-        loss: Any = chains.loss
-        if not loss.has_gradients:
-            return AdaptiveMove()(chains, weighted, last, rng)
-        (count, dimension), memory, prior = chains.points.shape, Memory(chains.start), chains.prior
+        self,
+        chains: Chains,
+        weighted: Particles,
+        before: Mixing,
+        care: Care,
+        rng: np.random.Generator,
+    ) -> Mixing:
+        if (slopes := chains.loss.steering(chains.points, weighted.weight)) is None:
+            return AdaptiveMove()(chains, weighted, before, care, rng)
+        (count, dimension), prior, last = chains.points.shape, chains.prior, care is Care.LAST
         free, halves = prior.to_unbounded(chains.points), np.array_split(np.arange(count), 2)
-        log_jacobian = prior.from_unbounded(free)[1]
-        slopes = loss.steering(chains.points, weighted.weight)
-        step = min(weighted.step, 1.3 * dimension**-0.25)
+        log_jacobian, memory = prior.from_unbounded(free)[1], Memory(chains.start, before)
+        step = min(before.step, 1.3 * dimension**-0.25)
         mixed = (MIXED_AT_THE_END if last else MIXED_ON_THE_WAY) + 2 / np.sqrt(count)
         for move in range(MOVES_AT_THE_END if last else MOVES_ON_THE_WAY):
-            if move % 3 == 0:
+            if move % MOVES_A_FIT == 0:
                 roots = [_root(free[half]) for half in reversed(halves)]
                 transposed = [root.T for root in roots]
             # Short steps free the particles in stiff corners.
@@ -60,7 +64,7 @@ class HamiltonianMove:
             step = float(np.clip(step * np.exp(moved.mean() - BEST_ACCEPTANCE), 1e-4, 1))
             if (remembered := memory.of(chains)) < mixed:
                 break
-        return replace(chains.result(), memory=remembered, step=step)
+        return chains.mixing(remembered, step)
 
 
 def _times(rows: Array, halves: list[Array], matrices: list[Array]) -> Array:
@@ -69,7 +73,7 @@ def _times(rows: Array, halves: list[Array], matrices: list[Array]) -> Array:
 
 def _root(free: Array) -> Array:
     """Of the covariance. Few distinct points make its smallest variances too small."""
-    sds = free.std(axis=0) + 1e-14 * np.abs(free).max(axis=0) + 1e-100
+    sds = floored(free.std(axis=0), np.abs(free).max(axis=0))
     scaled = (free - free.mean(axis=0)) / sds
     shrinkage = min(1, (free.shape[1] / len(np.unique(free[:, 0]))) ** 2)
     correlation = (1 - shrinkage) * scaled.T @ scaled / len(free) + shrinkage * np.eye(len(sds))
@@ -77,10 +81,11 @@ def _root(free: Array) -> Array:
 
 
 def _tamed(free: Array) -> Array:
+    """The end of a diverged path, where exponentials are still finite."""
     return np.clip(np.nan_to_num(free), -300, 300)
 
 
-def _forces(prior: Prior, slopes: Callable[[Array], Array], weight: float, free: Array) -> Array:
+def _forces(prior: Prior, slopes: Slopes, weight: float, free: Array) -> Array:
     """The slopes of the log density by `free`.
 
     Any force that depends on the position alone leaves the move exact, so a rough one serves.
@@ -88,5 +93,6 @@ def _forces(prior: Prior, slopes: Callable[[Array], Array], weight: float, free:
     free, h = _tamed(free), 1e-3
     points, up, down = (prior.from_unbounded(free + shift)[0] for shift in (0, h, -h))
     forces = (prior.slopes(points) - weight * slopes(points)) * (up - down) / (2 * h)
+    # The log Jacobian's slope is the second derivative of the points over the first.
     forces += 2 * ((up - points) + (down - points)) / (h * (up - down))
     return np.where(np.isfinite(forces), forces, 0)

@@ -1,143 +1,103 @@
-"""The tempering loop."""
+"""The sampler's loop: tempering on a loss that is refined on the way, and reviewed at the end."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from gibbspde.problem.priors import Prior
-from gibbspde.smc.guide import Guide
-from gibbspde.smc.moves import Chains
-from gibbspde.smc.particles import Particles, resample, reweight
+from gibbspde.smc.guide import Excess, Guide
+from gibbspde.smc.moves import Care
+from gibbspde.smc.particles import Particles, reweight
 from gibbspde.smc.review import Review
-from gibbspde.smc.scouts import promising
+from gibbspde.smc.state import SamplerState
 from gibbspde.smc.target import Target
-from gibbspde.smc.tempering import next_weight
+from gibbspde.smc.tempering import MOST_STAGES, Tempering, next_weight
 from gibbspde.tools.arrays import Array
 
-MOST_STAGES = 2000
 # A change of the loss that leaves a smaller effective share is not repaired by reweighting.
 LEAST_SURVIVING = 0.3
-# A shortcut is tried after a stage of so many moves, or after so many in all.
-SLOW_STAGE, LONG_RUN = 12, 100
 
 
 @dataclass(frozen=True)
 class Sampler:
     target: Target
-    prior: Prior
-    move: Callable[[Chains, Particles, bool, np.random.Generator], Particles]
-    ess_fraction: float
-    backtracking: float | None
-    resampling: str
+    tempering: Tempering  # of the target, from the prior
+    review: Review | None  # the paper's method has none
     rerun: bool
-    reviewed: bool
-    rng: np.random.Generator
 
     def run(
-        self, particles: Particles, goal: float, shortcuts: bool = True
-    ) -> Generator[Particles, None, Particles]:
-        """Yield the particles after each stage, until they stand for exp(−goal · loss) × prior."""
+        self, state: SamplerState, goal: float, shortcuts: bool
+    ) -> Generator[SamplerState, None, SamplerState]:
+        """Yield the state after each stage, until it stands for exp(−goal · loss) × prior."""
         for _ in range(MOST_STAGES):
-            if not particles.moves or particles.weight < goal:
-                if self.refine(particles, goal) or not particles.moves:
-                    particles = self.follow_new_loss(particles)
-                particles = self.advance(particles, goal, shortcuts)
-            elif self.target.verify(particles.points, goal):
-                particles = self.stage(self.follow_new_loss(particles), goal)
+            if not state.begun or state.particles.weight < goal:
+                if self.refine(state.particles, goal) or not state.begun:
+                    state = self.follow_new_loss(state)
+                state = self.advance(state, goal, shortcuts)
+            elif self.target.verify(state.particles.points, goal):
+                state = self.tempering.stage(self.follow_new_loss(state), goal)
             else:
-                particles, repaired = self.review(particles)
-                if not repaired:
-                    return particles
-            yield particles
+                state, guide = self.judge(state)
+                if guide is None:
+                    return state
+                state = self.temper_from(guide, state, goal)
+            yield state
         raise RuntimeError(f"{MOST_STAGES} stages did not reach the weight {goal:g}")
 
-    def stage(self, particles: Particles, goal: float) -> Particles:
-        """Raise the weight, reweight, resample, move."""
-        weight = next_weight(particles, goal, self.ess_fraction, self.backtracking)
-        if weight == particles.weight < goal:
-            raise RuntimeError(f"tempering is stuck at the weight {weight:g}: the loss jumps about")
-        weighted = reweight(particles, weight - particles.weight, particles.losses)
-        # A mere correction of the loss makes few copies, so there is little to forget.
-        copied = 1 if weight > particles.weight else 2 * (1 - weighted.ess / len(weighted.points))
-        weighted = replace(weighted, weight=weight, memory=min(1, particles.memory + copied))
-        chains = Chains(resample(weighted, self.rng, self.resampling), self.target, self.prior)
-        return self.move(chains, weighted, weight == goal, self.rng)
-
-    def advance(self, particles: Particles, goal: float, shortcuts: bool) -> Particles:
-        """A stage, which leaves starts for the scouts; or a shortcut, if stages have become dear."""
-        if not self.reviewed:
-            return self.stage(particles, goal)
-        effort, dimension = particles.effort + particles.moves, particles.points.shape[1]
-        # A stage that mixes slowly has ridges or lumps, each of which may lead elsewhere.
-        hard = particles.moves >= SLOW_STAGE + dimension - 1
-        new = promising(particles, *((1000, 8) if hard or not particles.weight else (250, 2)))
-        particles = replace(
-            particles,
-            effort=effort,
-            starts=np.vstack([particles.starts.reshape(-1, dimension), new]),
-        )
-        if shortcuts and (hard or effort >= LONG_RUN) and effort >= particles.next_shortcut:
-            particles = self._reviewer().shortcut(particles, goal)
-            if particles.weight == goal:
-                return particles
-            particles = replace(particles, next_shortcut=2 * effort * (effort >= LONG_RUN))
+    def advance(self, state: SamplerState, goal: float, shortcuts: bool) -> SamplerState:
+        """One stage; or, if stages have become dear and scouts find a guide, all that are left."""
+        if self.review is None:
+            return self.tempering.stage(state, goal)
+        findings = state.findings.after_stage(state.particles, state.mixing)
+        guide = None
+        if shortcuts and findings.shortcut_is_due(state.particles, state.mixing):
+            findings, guide = self.review.shortcut(state.particles, findings, goal)
+        state = replace(state, findings=findings)
+        if guide is not None:
+            return self.temper_from(guide, state, goal)
         # While a shortcut is likely, the stages only explore, and need not mix well.
-        hurried = shortcuts and effort < LONG_RUN
-        return self.stage(
-            replace(particles, most_moves=(SLOW_STAGE + dimension - 1) * hurried), goal
+        hurried = shortcuts and not findings.long_run
+        return self.tempering.stage(state, goal, Care.HURRIED if hurried else Care.ON_THE_WAY)
+
+    def judge(self, state: SamplerState) -> tuple[SamplerState, Guide | None]:
+        """The state with the review's findings, and a guide if the particles need a repair."""
+        if self.review is None:
+            return state, None
+        particles, findings, guide = self.review.finish(
+            state.particles, state.mixing, state.findings
         )
+        return replace(state, particles=particles, findings=findings), guide
 
-    def review(self, particles: Particles) -> tuple[Particles, bool]:
-        if (
-            not self.reviewed
-            or particles.weight == 0
-            or len(particles.points) < 5 * len(self.prior)
-        ):
-            return particles, False
-        starts = particles.starts.reshape(-1, len(self.prior))
-        return self._reviewer().finish(replace(particles, starts=starts))
-
-    def _reviewer(self) -> Review:
-        def temper(guide: Guide, loss: Any, count: int) -> Particles:
-            guided = replace(self, target=loss, prior=guide)
-            return guided.temper(guided.draw(count), 1.0)
-
-        return Review(self.target, self.prior, temper, self.rng)
-
-    def temper(self, draws: Particles, weight: float) -> Particles:
-        """From fresh draws to `weight`, on the loss as it is."""
-        particles = replace(draws, losses=self.target(draws.points))
-        for _ in range(MOST_STAGES):
-            particles = self.stage(particles, weight)
-            if particles.weight == weight:
-                break
-        return particles
-
-    def draw(self, count: int) -> Particles:
-        """Draws from the prior, whose losses are still to be evaluated."""
-        return Particles(
-            self.prior.draw(count, self.rng), np.zeros(count), np.full(count, 1 / count)
-        )
+    def temper_from(self, guide: Guide, state: SamplerState, goal: float) -> SamplerState:
+        """New particles at `goal`, by tempering from the guide in place of the prior."""
+        excess = Excess(guide, self.target, self.tempering.prior, goal)
+        guided = replace(self.tempering, loss=excess, prior=guide)
+        fresh = guided.from_draws(len(state.particles.points), 1.0)
+        losses = self.target(fresh.particles.points)
+        particles = replace(fresh.particles, weight=goal, losses=losses)
+        return replace(fresh, particles=particles, findings=state.findings)
 
     def refine(self, particles: Particles, goal: float) -> bool:
+        """Make the target accurate for the coming stage. True if the loss changed."""
+
         def ahead(losses: Array) -> tuple[float, bool]:
             trial = replace(particles, losses=losses, shares=np.ones(len(losses)))
-            weight = next_weight(trial, goal, self.ess_fraction, self.backtracking)
+            tempering = self.tempering
+            weight = next_weight(trial, goal, tempering.ess_fraction, tempering.backtracking)
             return weight, weight == goal
 
         return self.target.refine(particles.points, particles.weight, ahead)
 
-    def follow_new_loss(self, particles: Particles) -> Particles:
+    def follow_new_loss(self, state: SamplerState) -> SamplerState:
         """Reweight to the changed loss; if asked, or if too few survive, start from the prior."""
-        count, weight = len(particles.points), particles.weight
-        losses = self.target(particles.points)
-        if weight == 0:
-            return replace(particles, losses=losses)
+        old = state.particles
+        count, losses = len(old.points), self.target(old.points)
+        if old.weight == 0:
+            return replace(state, particles=replace(old, losses=losses))
         if not self.rerun and np.isfinite(losses).any():
-            corrected = reweight(particles, weight, losses - particles.losses)
+            corrected = reweight(old, old.weight, losses - old.losses, state.mixing.redundancy)
             if corrected.ess > LEAST_SURVIVING * count:
-                return replace(corrected, losses=losses)
-        fresh = self.temper(self.draw(count), weight)
-        return replace(fresh, starts=particles.starts, repairs=particles.repairs)
+                return replace(state, particles=replace(corrected, losses=losses))
+        # The evidence found under so different a loss is no floor for the new one.
+        findings = replace(state.findings, least_log_evidence=-np.inf)
+        return replace(self.tempering.from_draws(count, old.weight), findings=findings)

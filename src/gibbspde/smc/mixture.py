@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import gammaln
 
-from gibbspde.tools.arrays import Array
+from gibbspde.tools.arrays import SMALLEST, Array
 
 EM_ROUNDS = 6
 
@@ -29,7 +29,7 @@ class Mixture:
         return float(gammaln(shape + half) - gammaln(shape) - half * np.log(np.pi * self.freedom))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        return self.propose(np.zeros((count, self.means.shape[1])), np.ones(count), rng)
+        return self.propose(np.zeros((count, self.means.shape[1])), 1.0, rng)
 
     def _squared_radii(self, points: Array) -> Array:
         white = (points - self.means[:, None]) @ self.inverse_roots.mT
@@ -49,23 +49,31 @@ class Mixture:
         parts = np.exp(parts - parts.max(axis=0))
         return parts / parts.sum(axis=0)
 
-    def propose(self, points: Array, steps: Array, rng: np.random.Generator) -> Array:
+    def propose(self, points: Array, step: float, rng: np.random.Generator) -> Array:
         """A Crank–Nicolson step within each point's component; a step of 1 is a fresh draw.
 
         Component and scale are drawn given the point, so the step is reversible for the mixture.
         """
         count, dimension = points.shape
-        fresh, rows = steps >= 1, np.arange(count)
+        fresh, rows = step >= 1, np.arange(count)
         component = np.zeros(count, dtype=int)
         if len(self.shares) > 1:
-            odds = np.where(fresh, self.shares[:, None], self.memberships(points))
+            odds = self.shares[:, None] if fresh else self.memberships(points)
             component = (rng.random(count) > odds.cumsum(axis=0)[:-1]).sum(axis=0)
-        radii = 0 if fresh.all() else ~fresh * self._squared_radii(points)[component, rows]
-        variances = (self.freedom + radii) / rng.chisquare(self.freedom + ~fresh * dimension)
+        if fresh:
+            variances = self.freedom / rng.chisquare(self.freedom, count)
+        else:
+            radii = self._squared_radii(points)[component, rows]
+            variances = (self.freedom + radii) / rng.chisquare(self.freedom + dimension, count)
         noise = (rng.standard_normal(points.shape) @ self.roots.mT)[component, rows]
         means = self.means[component]
-        kept = np.sqrt(1 - steps**2)[:, None] * (points - means)
-        return means + kept + (steps * np.sqrt(variances))[:, None] * noise
+        kept = np.sqrt(1 - step**2) * (points - means)
+        return means + kept + (step * np.sqrt(variances))[:, None] * noise
+
+
+def floored(sd: Array, centre: Array) -> Array:
+    """A standard deviation above round-off, which lets collapsed particles spread again."""
+    return sd + 1e-14 * np.abs(centre) + SMALLEST
 
 
 def fit(points: Array, masses: Array) -> Mixture:
@@ -75,8 +83,8 @@ def fit(points: Array, masses: Array) -> Mixture:
     means = shares @ points
     centred = points - means[:, None]
     covariances = (centred.mT * shares[:, None]) @ centred
-    # The floor lets collapsed particles spread again.
-    sd = np.sqrt(covariances.diagonal(0, 1, 2)) + 1e-14 * np.abs(means) + 1e-100
+    sd = floored(np.sqrt(covariances.diagonal(0, 1, 2)), means)
+    # Too few points leave a correlation matrix singular; with enough, only round-off can.
     shrinkage = np.where(totals < 2 * dimension, 0.3, 1e-13 * dimension)[:, None, None]
     correlations = (1 - shrinkage) * covariances / sd[:, None] / sd[:, :, None]
     correlations[:, np.arange(dimension), np.arange(dimension)] = 1
@@ -86,7 +94,8 @@ def fit(points: Array, masses: Array) -> Mixture:
 
 
 def split(mixture: Mixture, points: Array, rng: np.random.Generator) -> Mixture:
-    """Halve each component that has the points for it, then improve all by EM."""
+    """Halve each component that has the points for it, along the direction to one of them, and
+    then improve all by EM."""
     fewest = 2 * (points.shape[1] + 2)
     halves = []
     for k, members in enumerate(mixture.memberships(points)):
@@ -94,7 +103,7 @@ def split(mixture: Mixture, points: Array, rng: np.random.Generator) -> Mixture:
             halves.append(members)
             continue
         white = (points - mixture.means[k]) @ mixture.inverse_roots[k].T
-        side = _two_lumps(white, members / members.sum(), rng)
+        side = white @ white[rng.choice(len(white), p=members / members.sum())] > 0
         halves += [members * side, members * ~side]
     masses = np.array(halves)
     for _ in range(EM_ROUNDS):
@@ -104,14 +113,3 @@ def split(mixture: Mixture, points: Array, rng: np.random.Generator) -> Mixture:
         mixture = fit(points, masses[enough])
         masses = mixture.memberships(points)
     return mixture
-
-
-def _two_lumps(white: Array, shares: Array, rng: np.random.Generator) -> Array:
-    """The side of each point along the direction that looks most like two lumps."""
-    directions = white[rng.choice(len(white), 16, p=shares)].T
-    for _ in range(4):
-        directions = white.T @ (shares[:, None] * np.sign(white @ directions))
-    heights = white @ directions / (np.linalg.norm(directions, axis=0) + 1e-300)
-    # Skewness² − kurtosis is greatest for a distribution on two points.
-    squares = heights * heights
-    return heights[:, np.argmax((shares @ (squares * heights)) ** 2 - shares @ squares**2)] > 0

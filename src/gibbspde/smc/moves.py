@@ -5,13 +5,15 @@ Every proposal is reversible for some density q, so one acceptance ratio serves 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
 from gibbspde.problem.priors import Prior
 from gibbspde.smc.particles import Particles
 from gibbspde.smc.proposal import fit_proposal
-from gibbspde.tools.arrays import Array
+from gibbspde.smc.target import Loss
+from gibbspde.tools.arrays import SMALLEST, Array
 
 BatchedLoss = Callable[[Array], Array]
 
@@ -21,6 +23,36 @@ BEST_ACCEPTANCE = 0.2
 FIT_BEFORE_MOVES = (0, 10, 20, 40, 80, 160)
 # If this much correlation is left at the next fit, mixtures are worth their cost.
 SLOW_MIXING = 0.55
+
+
+class Care(Enum):
+    """How well a stage must mix."""
+
+    HURRIED = auto()  # as on the way, but it stops once it has proved slow
+    ON_THE_WAY = auto()
+    LAST = auto()
+
+
+def slow_stage(dimension: int) -> int:
+    """The moves from which a stage counts as slow: a round posterior needs far fewer."""
+    return 11 + dimension
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """What a stage's moves measured, and the tuning from which the next stage starts."""
+
+    acceptance: float = 1.0
+    moves: int = 0
+    memory: float = 1.0  # how much the particles still resemble the copies that they began as
+    step: float = 1.0
+    flexible: bool = False  # whether the proposal is worth a search among mixtures
+
+    @property
+    def redundancy(self) -> float:
+        """How many particles are worth one independent draw, as in an AR(1) chain."""
+        correlation = float(np.clip(self.memory, 0, 0.9)) if self.moves else 0.0
+        return (1 + correlation) / (1 - correlation)
 
 
 def losses_inside(points: Array, loss: BatchedLoss, prior: Prior) -> tuple[Array, Array]:
@@ -40,7 +72,7 @@ def log_target(points: Array, loss: BatchedLoss, prior: Prior, weight: float) ->
 class Chains:
     """One Markov chain from each particle."""
 
-    def __init__(self, particles: Particles, loss: BatchedLoss, prior: Prior) -> None:
+    def __init__(self, particles: Particles, loss: Loss, prior: Prior) -> None:
         self.start, self.loss, self.prior = particles, loss, prior
         self.points, self.losses = particles.points.copy(), particles.losses.copy()
         self.log_prior = prior.log_density(self.points)
@@ -60,13 +92,16 @@ class Chains:
         return moved
 
     def result(self) -> Particles:
-        return replace(
-            self.start,
-            points=self.points,
-            losses=self.losses,
-            acceptance=float(np.mean(self.acceptances)),
-            moves=len(self.acceptances),
+        return replace(self.start, points=self.points, losses=self.losses)
+
+    def mixing(self, memory: float, step: float = 1.0, flexible: bool = False) -> Mixing:
+        return Mixing(
+            float(np.mean(self.acceptances)), len(self.acceptances), memory, step, flexible
         )
+
+
+# Steps the chains, given the particles before their resampling and the last stage's mixing.
+Move = Callable[[Chains, Particles, Mixing, Care, np.random.Generator], Mixing]
 
 
 @dataclass(frozen=True)
@@ -77,8 +112,13 @@ class AutoregressiveMove:
     moves: int
 
     def __call__(
-        self, chains: Chains, weighted: Particles, last: bool, rng: np.random.Generator
-    ) -> Particles:
+        self,
+        chains: Chains,
+        weighted: Particles,
+        before: Mixing,
+        care: Care,
+        rng: np.random.Generator,
+    ) -> Mixing:
         mean = weighted.shares @ weighted.points
         sd = np.sqrt(weighted.shares @ (weighted.points - mean) ** 2) + 1e-14 * chains.prior.spread
         for _ in range(self.moves):
@@ -86,8 +126,7 @@ class AutoregressiveMove:
             noise = np.sqrt(1 - self.correlation**2) * rng.standard_normal(current.shape)
             proposed = self.correlation * current + noise
             chains.step(mean + sd * proposed, (proposed**2 - current**2).sum(axis=1) / 2, rng)
-        memory = Memory(chains.start).of(chains)
-        return replace(chains.result(), memory=memory)
+        return chains.mixing(Memory(chains.start, before).of(chains))
 
 
 @dataclass(frozen=True)
@@ -97,45 +136,47 @@ class AdaptiveMove:
     moves: int | None = None
 
     def __call__(
-        self, chains: Chains, weighted: Particles, last: bool, rng: np.random.Generator
-    ) -> Particles:
+        self,
+        chains: Chains,
+        weighted: Particles,
+        before: Mixing,
+        care: Care,
+        rng: np.random.Generator,
+    ) -> Mixing:
         count, dimension = chains.points.shape
-        step, flexible, remembered = weighted.step, weighted.flexible, 1.0
-        memory = Memory(chains.start)
-        mixed = (MIXED_AT_THE_END if last else MIXED_ON_THE_WAY) + 1 / np.sqrt(count)
-        for move in range(self.moves or (not last and weighted.most_moves) or 60 + 8 * dimension):
+        step, flexible, remembered = before.step, before.flexible, 1.0
+        memory = Memory(chains.start, before)
+        mixed = (MIXED_AT_THE_END if care is Care.LAST else MIXED_ON_THE_WAY) + 1 / np.sqrt(count)
+        most = slow_stage(dimension) if care is Care.HURRIED else 60 + 8 * dimension
+        for move in range(self.moves or most):
             if move in FIT_BEFORE_MOVES:
                 flexible = flexible or (move > 0 and remembered > SLOW_MIXING)
                 proposal = fit_proposal(chains.points, chains.prior, flexible, rng)
-            # Some fresh draws carry particles between the components of a mixture.
-            local = np.less(rng.random(count), 0.7 if proposal.lumpy else 1)
-            moved = chains.step(*proposal.draw(np.where(local, step, 1.0), rng), rng)
+            moved = chains.step(*proposal.draw(step, rng), rng)
             proposal.accept(moved)
-            rate = moved[local].mean() if local.any() else BEST_ACCEPTANCE
-            step = float(np.clip(step * np.exp(2 * (rate - BEST_ACCEPTANCE)), 1e-6, 1))
+            step = float(np.clip(step * np.exp(2 * (moved.mean() - BEST_ACCEPTANCE)), 1e-6, 1))
             remembered = memory.of(chains)
             if self.moves is None and move > 0 and remembered < mixed:
                 break
-        flexible = proposal.lumpy or not proposal.unskewed
-        return replace(chains.result(), memory=remembered, step=step, flexible=flexible)
+        return chains.mixing(remembered, step, flexible)
 
 
 class Memory:
     """The largest correlation between then and now, over the parameters and the loss."""
 
-    def __init__(self, start: Particles) -> None:
+    def __init__(self, start: Particles, before: Mixing) -> None:
         features = np.column_stack([start.points, start.losses])
         # Clipping to the bulk keeps one far outlier from deciding.
         self.bounds = np.quantile(features, [0.02, 0.98], axis=0)
         self.varies = self.bounds[1] > self.bounds[0]
-        self.before = start.memory
+        self.before = before.memory
         self.then = self._standardise(features)
 
     def _standardise(self, features: Array) -> Array:
         low, high = self.bounds[:, self.varies]
         scaled = (np.clip(features[:, self.varies], low, high) - low) / (high - low)
         scaled -= scaled.mean(axis=0)
-        return scaled / (np.linalg.norm(scaled, axis=0) + 1e-300)
+        return scaled / np.maximum(np.linalg.norm(scaled, axis=0), SMALLEST)
 
     def of(self, chains: Chains) -> float:
         if not self.varies[:-1].all():

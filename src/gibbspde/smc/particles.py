@@ -1,6 +1,6 @@
-"""The sampler's state, and the steps that only reweight or copy particles."""
+"""Particles, and the steps that only reweight or copy them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,27 +17,10 @@ class Particles:
     weight: float = 0.0
     log_evidence: float = 0.0
     log_evidence_error: float = 0.0
-    ess: float = 0.0  # after the last reweighting
-    # What the last move measured; the next one starts from it.
-    acceptance: float = 1.0
-    moves: int = 0
-    memory: float = 1.0  # how much the particles still resemble the copies that they began as
-    step: float = 1.0
-    flexible: bool = False
-    # For the review, and from it.
-    starts: Array = field(default_factory=lambda: np.empty((0, 0)))  # for scouts, from all stages
-    effort: int = 0  # moves so far
-    next_shortcut: int = 0  # the effort at which one is tried
-    most_moves: int = 0  # in a stage before the last; 0 leaves it to the move
-    repairs: int = 0
-    least_log_evidence: float = -np.inf  # that the particles before a repair had found
-    unexplored: float = 0.0  # by how much the log evidence is in doubt
-    jitter: float = 0.0  # of weight · loss, between two calls at one point
 
     @property
-    def redundancy(self) -> float:
-        """How many of these particles are worth one independent draw."""
-        return float((1 + np.clip(self.memory, 0, 0.9)) / (1 - np.clip(self.memory, 0, 0.9)))
+    def ess(self) -> float:
+        return effective_size(self.shares)
 
 
 def normalise(log_weights: Array) -> tuple[Array, float]:
@@ -51,8 +34,13 @@ def effective_size(shares: Array) -> float:
     return float(1 / (shares @ shares))
 
 
-def reweight(particles: Particles, increment: float, losses: Array) -> Particles:
-    """Multiply the shares by exp(−increment · losses) and book the factor in the evidence."""
+def reweight(
+    particles: Particles, increment: float, losses: Array, redundancy: float = 1.0
+) -> Particles:
+    """Multiply the shares by exp(−increment · losses) and book the factor in the evidence.
+
+    Its variance grows by the change of 1 / ESS, times the particles that one free draw is worth.
+    """
     alive = np.isfinite(losses) & (particles.shares > 0)
     if not alive.any():
         raise ValueError(
@@ -66,12 +54,9 @@ def reweight(particles: Particles, increment: float, losses: Array) -> Particles
         log_weights[alive] = np.log(particles.shares[alive]) - increment * (losses[alive] - least)
     shares, log_mean = normalise(log_weights)
     log_evidence = particles.log_evidence + log_mean - increment * float(least)
-    ess, redundancy = effective_size(shares), particles.redundancy if particles.moves else 1
-    variance = redundancy * abs(1 / ess - 1 / effective_size(particles.shares))
+    variance = redundancy * abs(1 / effective_size(shares) - 1 / particles.ess)
     error = float(np.sqrt(particles.log_evidence_error**2 + variance))
-    return replace(
-        particles, shares=shares, log_evidence=log_evidence, log_evidence_error=error, ess=ess
-    )
+    return replace(particles, shares=shares, log_evidence=log_evidence, log_evidence_error=error)
 
 
 def ancestors(shares: Array, rng: np.random.Generator, scheme: str = "systematic") -> Array:

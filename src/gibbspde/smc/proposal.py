@@ -4,13 +4,13 @@ Each half of the particles moves by what was fitted to the other half, since a p
 to the very points that it moves would bias the evidence.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gibbspde.problem.priors import Prior
 from gibbspde.smc import mixture
-from gibbspde.tools.arrays import Array
+from gibbspde.tools.arrays import SMALLEST, Array
 
 TILTS = np.linspace(-0.72, 0.72, 13)
 MOST_SPLITS = 4
@@ -30,7 +30,7 @@ class Unskew:
     def fit(cls, values: Array, tilts: Array) -> "Unskew":
         """The tilts under which each coordinate is most likely Gaussian."""
         centre = values.mean(axis=0)
-        scale = values.std(axis=0) + 1e-14 * np.abs(centre) + 1e-100
+        scale = mixture.floored(values.std(axis=0), centre)
         u = (values - centre) / scale
         root, trial = np.sqrt(1 + u * u), tilts[:, None]
         variances = 1 - 2 * trial * (u * root).mean(axis=0) + trial**2 * root.var(axis=0)
@@ -50,30 +50,25 @@ class Unskew:
 
 
 class Proposal:
-    def __init__(self, points: Array, prior: Prior, unbounded: bool, unskewed: bool) -> None:
-        self.prior, self.unbounded, self.unskewed = prior, unbounded, unskewed
+    """Fitted in unbounded and unskewed coordinates, or else to the parameters as they are.
+
+    `log_q` is its log density at each chain's point, under the other half's fit.
+    """
+
+    def __init__(self, points: Array, prior: Prior, unbounded: bool) -> None:
+        self.prior, self.unbounded = prior, unbounded
         self.halves = slice(len(points) // 2), slice(len(points) // 2, None)
         self.values = prior.to_unbounded(points) if unbounded else points
         self.log_jacobian = self._to_points(self.values)[1]
         others = [self.values[half] for half in reversed(self.halves)]
-        self.maps = [Unskew.fit(other, TILTS if unskewed else np.zeros(1)) for other in others]
+        self.maps = [Unskew.fit(other, TILTS if unbounded else np.zeros(1)) for other in others]
         self.training = [m.forward(other)[0] for m, other in zip(self.maps, others, strict=True)]
         self.mixtures = [mixture.fit(y, np.ones((1, len(y)))) for y in self.training]
         self.positions, self.log_q = self._locate(self.mixtures, self.values, self.log_jacobian)
 
     @property
-    def lumpy(self) -> bool:
-        return any(len(fitted.shares) > 1 for fitted in self.mixtures)
-
-    @property
     def log_constant(self) -> float:
         return self.mixtures[0].log_constant
-
-    def widen(self, factor: float) -> None:
-        self.mixtures = [
-            replace(m, roots=factor * m.roots, inverse_roots=m.inverse_roots / factor)
-            for m in self.mixtures
-        ]
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Fresh draws, each from either half's fit, and their log density under that fit."""
@@ -118,11 +113,11 @@ class Proposal:
                 return
             self.mixtures, self.log_q = finer, log_q
 
-    def draw(self, steps: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    def draw(self, step: float, rng: np.random.Generator) -> tuple[Array, Array]:
         """Proposed points, and log q(current) − log q(proposed)."""
         values = np.vstack(
             [
-                unskew.backward(fitted.propose(self.positions[half], steps[half], rng))
+                unskew.backward(fitted.propose(self.positions[half], step, rng))
                 for half, unskew, fitted in zip(self.halves, self.maps, self.mixtures, strict=True)
             ]
         )
@@ -136,12 +131,12 @@ class Proposal:
 
 def fit_proposal(points: Array, prior: Prior, search: bool, rng: np.random.Generator) -> Proposal:
     """One component in unbounded, unskewed coordinates; with `search`, the best that is found."""
-    best = Proposal(points, prior, unbounded=True, unskewed=True)
+    best = Proposal(points, prior, unbounded=True)
     if search:
         # A change of coordinates bends a ridge that was straight without it.
-        for unbounded in (True, False) if np.abs(points).max() < 1e100 else (True,):
-            other = Proposal(points, prior, unbounded, unskewed=False)
-            if other.log_q.mean() > best.log_q.mean() + WORTHWHILE:
-                best = other
+        if np.abs(points).max() < 1 / SMALLEST:  # or their squares overflow
+            plain = Proposal(points, prior, unbounded=False)
+            if plain.log_q.mean() > best.log_q.mean() + WORTHWHILE:
+                best = plain
         best.split(rng)
     return best

@@ -4,33 +4,37 @@ Each scout takes damped Newton steps on the loss of the linearised readings. For
 that is the method of Levenberg and Marquardt; other losses need nothing but their values.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from gibbspde.problem.priors import Prior
 from gibbspde.smc.particles import Particles
-from gibbspde.smc.target import Target
+from gibbspde.smc.target import Readings
 from gibbspde.tools.arrays import Array
 
 MOST_STEPS, LONGEST_STEP, DIFFERENCE, CORRECTIONS = 100, 2.0, 1e-5, 6
 DAMPINGS = np.array([0.1, 2])  # of a bold step and a cautious one, relative to the last
 # Gains in log density below the first do not matter, nor do modes lower by the second.
 SETTLED, HOPELESS = 0.1, 50
+# A scout stops after so many steps in a row without a gain that matters.
+PATIENCE = 6
+# The least curvature: in unbounded coordinates, no prior is much wider than this implies.
+FLATTEST = 0.05
 ENTRIES_AT_ONCE = 2**21
 
 
-def promising(particles: Particles, among: int, count: int, best: float = 1.0) -> Array:
+def promising(particles: Particles, count: int, among: int = 1000, best: float = 1.0) -> Array:
     """The particles that are furthest from any better one: about one for each basin.
 
-    It looks `among` so many of the share `best` of them.
+    It compares all pairs `among` so many of the share `best` of them.
     """
     rows = np.flatnonzero(np.isfinite(particles.losses))
     if best < 1:
         rows = rows[particles.losses[rows] <= np.quantile(particles.losses[rows], best)]
     rows = rows[:: -(-len(rows) // among) or 1]
     points = particles.points[rows[np.argsort(particles.losses[rows], kind="stable")]]
+    # Sorting has put the copies of a particle side by side.
     points = points[np.append(True, np.diff(points, axis=0).any(axis=1))[: len(points)]]
     # Ranks are indifferent to scales and tails.
     ranks = np.argsort(np.argsort(points, axis=0, kind="stable"), axis=0).astype(np.float32)
@@ -63,7 +67,7 @@ class Modes:
 class Landscape:
     """The energy, weight · loss − log prior, in unbounded coordinates."""
 
-    target: Target
+    target: Readings
     prior: Prior
     weight: float
 
@@ -102,6 +106,16 @@ class Landscape:
         return np.where(usable, (up - down) / 2, 0), np.where(usable, up + down, 0)
 
 
+@dataclass(frozen=True)
+class Quadratic:
+    """The energy around some scouts, from differences along the `stencils` (K, M, M)."""
+
+    slopes: Array  # of the readings
+    stencils: Array
+    to_axes: Array  # turns rises along the stencils into gradients along the principal axes
+    gradients: Array  # (K, 1, M)
+
+
 class Scouts:
     """Each has a position, and the principal axes and curvatures of the energy there."""
 
@@ -110,69 +124,90 @@ class Scouts:
         self.readings = landscape.readings(self.free)
         self.energy, (count, dimension) = landscape.energy(self.free, self.readings), starts.shape
         self.axes = np.tile(np.eye(dimension), (count, 1, 1))
-        self.curvatures = np.full(starts.shape, 1e4)
+        self.curvatures = np.full(starts.shape, 1e4)  # so that the first differences are narrow
         self.gains, self.damping = np.full(count, 1.0 + SETTLED), np.full(count, np.nan)
         self.kept, self.visitors = np.isfinite(self.energy), np.ones(count, dtype=int)
 
     def step(self, rows: Array) -> tuple[Array, Array]:
-        """Move the scouts `rows`. Returns what each gained, and what Newton's method still expects."""
-        landscape, free, readings = self.landscape, self.free[rows], self.readings[rows]
-        identity, (i, j) = np.eye(free.shape[1]), np.triu_indices(free.shape[1], 1)
-        slopes = landscape.slopes(free, readings)
-        widths = np.sqrt(np.maximum(self.gains[rows, None], 1) / self.curvatures[rows])
-        widths = np.clip(widths, 1e-13, 0.5)
-        stencils, duals = widths[..., None] * self.axes[rows].mT, self.axes[rows] / widths[:, None]
-        pairs = np.vstack([identity, identity[i] + identity[j]]) @ stencils
-        rises, bends = landscape.differences(free, readings, slopes, pairs)
-        hessians = bends[:, : len(identity), None] * identity
-        hessians[:, i, j] = hessians[:, j, i] = (
-            bends[:, len(identity) :] - bends[:, i] - bends[:, j]
-        ) / 2
-        values, axes = np.linalg.eigh(
-            np.nan_to_num(duals @ hessians @ duals.mT, posinf=0, neginf=0)
-        )
-        curvatures = np.maximum(np.abs(values), 0.05)
-        self.axes[rows], self.curvatures[rows] = axes, curvatures
-        rises, turned = rises[:, None, : len(identity)], duals.mT @ axes
-        gradients = rises @ turned
-        damping = np.where(
-            np.isnan(self.damping[rows]),
-            np.abs(gradients).max(axis=(1, 2)) / 10 + 1e-3,
-            self.damping[rows],
-        )
+        """Move the scouts `rows`. Returns what each gained, and what Newton's method still expects.
+
+        Each tries −gradient / (curvature + damping) with two dampings, and keeps the better.
+        """
+        local = self._measure(rows)
+        first = np.abs(local.gradients).max(axis=(1, 2)) / 10 + 1e-3
+        damping = np.where(np.isnan(self.damping[rows]), first, self.damping[rows])
         dampings = damping[:, None] * DAMPINGS
-        stiffness = curvatures[:, None] + dampings[..., None]
-        moves = _limited(-gradients / stiffness @ axes.mT)
-        trials = free[:, None] + moves
-        found = landscape.readings(trials)
-        energies = landscape.energy(trials, found)
-        # A straight step leaves a curved ridge, so the bold one is led back along the stiff axes.
-        stiff = curvatures + np.sqrt(curvatures.max(axis=1) * stiffness[:, 0].min(axis=1))[:, None]
-        off = np.flatnonzero(energies[:, 0] > np.minimum(energies[:, 1], self.energy[rows]))
-        for _ in range(CORRECTIONS):
-            if len(off := off[np.isfinite(energies[off, 0])]) == 0:
-                break
-            rises = landscape.differences(
-                trials[off, 0], found[off, 0], slopes[off], stencils[off]
-            )[0]
-            trials[off, :1] -= _limited(
-                rises[:, None] @ turned[off] / stiff[off, None] @ axes[off].mT
-            )
-            before, found[off, 0] = energies[off, 0], landscape.readings(trials[off, 0])
-            energies[off, 0] = landscape.energy(trials[off, 0], found[off, 0])
-            excess = energies[off, 0] - np.minimum(energies[off, 1], self.energy[rows[off]])
-            off = off[(excess > 0) & (before - energies[off, 0] > excess)]
+        stiffness = self.curvatures[rows, None] + dampings[..., None]
+        trials = self.free[rows, None] + _limited(-local.gradients / stiffness @ self.axes[rows].mT)
+        readings = self.landscape.readings(trials)
+        energies = self.landscape.energy(trials, readings)
+        to_beat = np.minimum(energies[:, 1], self.energy[rows])
+        bold = trials[:, 0], readings[:, 0], energies[:, 0]
+        self._back_to_ridge(rows, local, stiffness[:, 0], to_beat, *bold)
+
         best = np.arange(len(rows)), energies.argmin(axis=1)
         gain = self.energy[rows] - energies[best]
         better = gain > 0
-        for state, trial in (self.free, trials), (self.readings, found), (self.energy, energies):
+        for state, trial in (self.free, trials), (self.readings, readings), (self.energy, energies):
             state[rows[better]] = trial[best][better]
         self.damping[rows] = np.where(better, dampings[best], 10 * dampings[:, -1])
-        expected = (gradients[:, 0] ** 2 / curvatures).sum(axis=1) / 2
+        expected = (local.gradients[:, 0] ** 2 / self.curvatures[rows]).sum(axis=1) / 2
         # Curvatures from wide differences are not yet those of the mode.
         expected += self.gains[rows] > 1
         self.gains[rows] = np.where(better, gain, self.gains[rows] / 16)
         return gain, expected
+
+    def _measure(self, rows: Array) -> Quadratic:
+        """Renew the axes and curvatures, by differences along the old axes and their pairs.
+
+        These span about the last gain, so they smooth over kinks that are far from the mode.
+        """
+        free, readings, axes = self.free[rows], self.readings[rows], self.axes[rows]
+        dimension = free.shape[1]
+        identity, (i, j) = np.eye(dimension), np.triu_indices(dimension, 1)
+        slopes = self.landscape.slopes(free, readings)
+        widths = np.sqrt(np.maximum(self.gains[rows, None], 1) / self.curvatures[rows])
+        widths = np.clip(widths, 1e-13, 0.5)
+        stencils, inverses = widths[..., None] * axes.mT, axes / widths[:, None]
+        pairs = np.vstack([identity, identity[i] + identity[j]]) @ stencils
+        rises, bends = self.landscape.differences(free, readings, slopes, pairs)
+        hessians = bends[:, :dimension, None] * identity
+        mixed = (bends[:, dimension:] - bends[:, i] - bends[:, j]) / 2
+        hessians[:, i, j] = hessians[:, j, i] = mixed
+        hessians = np.nan_to_num(inverses @ hessians @ inverses.mT, posinf=0, neginf=0)
+        values, self.axes[rows] = np.linalg.eigh(hessians)
+        self.curvatures[rows] = np.maximum(np.abs(values), FLATTEST)
+        to_axes = inverses.mT @ self.axes[rows]
+        return Quadratic(slopes, stencils, to_axes, rises[:, None, :dimension] @ to_axes)
+
+    def _back_to_ridge(
+        self,
+        rows: Array,
+        local: Quadratic,
+        stiffness: Array,
+        to_beat: Array,
+        trials: Array,
+        readings: Array,
+        energies: Array,
+    ) -> None:
+        """A straight step leaves a curved ridge, so Newton steps along the stiff axes lead the
+        `trials` back, in place. One is given up once another such step would not beat the mark."""
+        landscape, curvatures, axes = self.landscape, self.curvatures[rows], self.axes[rows]
+        # This damping lies midway between the stiffest axis and the softest, and so holds the soft.
+        damped = curvatures + np.sqrt(curvatures.max(axis=1) * stiffness.min(axis=1))[:, None]
+        off = np.flatnonzero(energies > to_beat)
+        for _ in range(CORRECTIONS):
+            if len(off := off[np.isfinite(energies[off])]) == 0:
+                break
+            rises, _ = landscape.differences(
+                trials[off], readings[off], local.slopes[off], local.stencils[off]
+            )
+            gradients = rises[:, None] @ local.to_axes[off]
+            trials[off] -= _limited(gradients / damped[off, None] @ axes[off].mT)[:, 0]
+            before, readings[off] = energies[off], landscape.readings(trials[off])
+            energies[off] = landscape.energy(trials[off], readings[off])
+            excess = energies[off] - to_beat[off]
+            off = off[(excess > 0) & (before - energies[off] > excess)]
 
     def merge(self) -> None:
         """Retire each scout that is within about a standard deviation of a better one."""
@@ -192,25 +227,20 @@ def _limited(moves: Array) -> Array:
     return np.nan_to_num(moves / np.maximum(1, lengths / LONGEST_STEP))
 
 
-def find_modes(
-    landscape: Landscape, starts: Array, known: Callable[[Array, Array], Array] | None = None
-) -> Modes:
-    """The distinct optima, heaviest first. A scout stops where `known(free, energy)` is true."""
+def find_modes(landscape: Landscape, starts: Array) -> Modes:
+    """The distinct optima, heaviest first."""
     with np.errstate(all="ignore"):
         scouts = Scouts(landscape, starts)
-        idle, pace = np.zeros(len(starts)), np.zeros(len(starts))
+        idle, pace = np.zeros(len(starts), dtype=int), np.zeros(len(starts))
         for _ in range(MOST_STEPS):
-            if len(rows := np.flatnonzero(scouts.kept & (idle < 3))) == 0:
+            if len(rows := np.flatnonzero(scouts.kept & (idle < PATIENCE))) == 0:
                 break
             gain, expected = scouts.step(rows)
-            idle[rows] = np.where(
-                expected < SETTLED, 3, np.where(gain < SETTLED, idle[rows] + 0.5, 0)
-            )
+            idle[rows] = np.where(gain < SETTLED, idle[rows] + 1, 0)
+            idle[rows[expected < SETTLED]] = PATIENCE
             # A scout that could not catch up with the best, at its pace so far, gives up.
             pace[rows] = np.maximum(np.maximum(gain, expected / 4), 0.8 * pace[rows])
-            idle[scouts.energy - scouts.energy.min() > HOPELESS + MOST_STEPS * pace] = 3
-            if known is not None:
-                scouts.kept[rows] &= ~known(scouts.free[rows], scouts.energy[rows])
+            idle[scouts.energy - scouts.energy.min() > HOPELESS + MOST_STEPS * pace] = PATIENCE
             scouts.merge()
         log_masses = np.log(2 * np.pi / scouts.curvatures).sum(axis=1) / 2 - scouts.energy
     roots = scouts.axes / np.sqrt(scouts.curvatures)[:, None]

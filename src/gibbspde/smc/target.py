@@ -5,18 +5,28 @@ from typing import Protocol
 
 from gibbspde.tools.arrays import Array
 
+# From points (n, M) to the loss's slopes there, (n, M).
+Slopes = Callable[[Array], Array]
 
-class Target(Protocol):
-    """A batched loss, exact or approximate. Each hook says whether it changed the loss."""
+
+class Loss(Protocol):
+    """All that tempering and the moves need."""
 
     def __call__(self, points: Array) -> Array:
         """Losses (n,) at points (n, M); inf where the density is zero."""
 
+    def steering(self, points: Array, weight: float) -> Slopes | None:
+        """Slopes that are good enough to steer paths among the points; None if it has none."""
+
+
+class Readings(Protocol):
+    """All that the review needs to look behind the loss."""
+
     def afresh(self, points: Array) -> Array:
-        """The same, but never from a store of earlier calls."""
+        """The losses, but never from a store of earlier calls."""
 
     def explore(self, points: Array) -> Array:
-        """The smooth readings (n, D) behind the loss, at points that may be far from the particles."""
+        """The smooth readings (n, D) at points that may be far from the particles."""
 
     def explore_around(self, points: Array, readings: Array, neighbours: Array) -> Array:
         """How the readings (n, D) at the points change towards close neighbours (n, k, M)."""
@@ -24,11 +34,9 @@ class Target(Protocol):
     def losses(self, readings: Array, points: Array) -> Array:
         """The losses of any readings, at no cost."""
 
-    @property
-    def has_gradients(self) -> bool: ...
 
-    def steering(self, points: Array, weight: float) -> Callable[[Array], Array]:
-        """A function for the loss's slopes (n, M), good enough to steer paths among the points."""
+class Target(Loss, Protocol):
+    """A loss that may be approximate. Each hook says whether it changed the loss."""
 
     def refine(
         self, points: Array, weight: float, ahead: Callable[[Array], tuple[float, bool]]

@@ -1,9 +1,61 @@
-"""How far the weight may rise in one stage."""
+"""Plain SMC: the stages that raise the weight of a loss that does not change."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
 
-from gibbspde.smc.particles import Particles
+from gibbspde.problem.priors import Prior
+from gibbspde.smc.moves import Care, Chains, Move
+from gibbspde.smc.particles import Particles, resample, reweight
+from gibbspde.smc.state import SamplerState
+from gibbspde.smc.target import Loss
+
+MOST_STAGES = 2000
+
+
+@dataclass(frozen=True)
+class Tempering:
+    loss: Loss
+    prior: Prior
+    move: Move
+    ess_fraction: float
+    backtracking: float | None
+    resampling: str
+    rng: np.random.Generator
+
+    def stage(self, state: SamplerState, goal: float, care: Care = Care.ON_THE_WAY) -> SamplerState:
+        """Raise the weight, reweight, resample, move."""
+        particles, mixing = state.particles, state.mixing
+        weight = next_weight(particles, goal, self.ess_fraction, self.backtracking)
+        increment = weight - particles.weight
+        if increment == 0 and weight < goal:
+            raise RuntimeError(f"tempering is stuck at the weight {weight:g}: the loss jumps about")
+        weighted = reweight(particles, increment, particles.losses, mixing.redundancy)
+        weighted = replace(weighted, weight=weight)
+        chains = Chains(resample(weighted, self.rng, self.resampling), self.loss, self.prior)
+        # A mere correction of the loss makes few copies, so there is little to forget.
+        copied = 1 if increment else 2 * (1 - weighted.ess / len(weighted.points))
+        mixing = replace(mixing, memory=min(1, mixing.memory + copied))
+        mixing = self.move(
+            chains, weighted, mixing, Care.LAST if weight == goal else care, self.rng
+        )
+        return SamplerState(chains.result(), mixing, state.findings, weighted.ess)
+
+    def draw(self, count: int) -> Particles:
+        """Draws from the prior, whose losses are still to be evaluated."""
+        points = self.prior.draw(count, self.rng)
+        return Particles(points, np.zeros(count), np.full(count, 1 / count))
+
+    def from_draws(self, count: int, goal: float) -> SamplerState:
+        """All stages, from new draws to the weight `goal`."""
+        draws = self.draw(count)
+        state = SamplerState(replace(draws, losses=self.loss(draws.points)))
+        for _ in range(MOST_STAGES):
+            state = self.stage(state, goal)
+            if state.particles.weight == goal:
+                return state
+        raise RuntimeError(f"{MOST_STAGES} stages did not reach the weight {goal:g}")
 
 
 def next_weight(

@@ -8,7 +8,7 @@ import numpy as np
 import gibbspde as gp
 from gibbspde.examples.example import grid
 from gibbspde.run.sampling import Run
-from gibbspde.smc.moves import AutoregressiveMove, Chains
+from gibbspde.smc.moves import AutoregressiveMove, Care, Chains, Mixing
 from gibbspde.study import cases, experiment
 
 OURS = "ours"
@@ -101,10 +101,11 @@ def pilot(case: str) -> dict[str, Any]:
     for correlation in PILOT_CORRELATIONS:
         chains, left = Chains(run.particles, run.loss, problem.prior), []
         for moves in np.diff([0, *PILOT_MOVES]):
-            moved = AutoregressiveMove(correlation, moves)(chains, run.particles, True, rng)
-            pairs = zip(run.particles.points.T, moved.points.T, strict=True)
+            move = AutoregressiveMove(correlation, moves)
+            mixing = move(chains, run.particles, Mixing(), Care.LAST, rng)
+            pairs = zip(run.particles.points.T, chains.points.T, strict=True)
             left.append(np.mean([np.corrcoef(pair)[0, 1] for pair in pairs]))
-        found[str(correlation)] = {"acceptance": moved.acceptance, "left": left}
+        found[str(correlation)] = {"acceptance": mixing.acceptance, "left": left}
     return found
 
 

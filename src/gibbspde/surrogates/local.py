@@ -12,7 +12,7 @@ from gibbspde.models.snapshots import Visit
 from gibbspde.models.system import Coefficients
 from gibbspde.surrogates.protocol import Ahead, gaps
 from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis
-from gibbspde.tools.arrays import Array
+from gibbspde.tools.arrays import SMALLEST, Array
 from gibbspde.tools.workers import Workers
 
 # K is the largest ratio of true error to residual among this many latest atoms.
@@ -83,7 +83,7 @@ class LocalSurrogate(ReducedBasis[LocalState]):
             tolerance, finite = self.method.tolerance, losses[np.isfinite(losses)]
             if self.method.relative_tolerance:
                 tolerance = self.method.relative_tolerance * (finite.std() if len(finite) else 1)
-            tolerance = max(float(tolerance), 1e-100)
+            tolerance = max(float(tolerance), SMALLEST)
             is_atom = cdist(points, self.state.atoms, "chebyshev").min(axis=1) == 0
             priority = np.where(is_atom, 0, residuals)
             excess = self.indicator(priority) / tolerance
@@ -106,9 +106,7 @@ class LocalSurrogate(ReducedBasis[LocalState]):
     def verify(self, points: Array, weight: float) -> bool:
         """The paper makes no last check. This one spends no solve, and only notes gross errors."""
         if not self.state.abandoned:
-            indicated = np.sort(self.indicator(self.survey(points)[1]))[
-                int(0.9 * (len(points) - 1))
-            ]
+            indicated = np.quantile(self.indicator(self.survey(points)[1]), 0.9, method="lower")
             if weight * float(indicated) > 1:
                 self.update(error=max(self.state.error, float(indicated) / self.state.tolerance))
         return False

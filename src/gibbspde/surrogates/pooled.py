@@ -16,7 +16,7 @@ from gibbspde.models.system import Coefficients
 from gibbspde.surrogates.compression import fewest_modes
 from gibbspde.surrogates.protocol import Ahead, finite_rows, gaps, slopes_by, spaced
 from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis
-from gibbspde.tools.arrays import Array
+from gibbspde.tools.arrays import SMALLEST, Array
 from gibbspde.tools.workers import Workers
 
 # Errors before the last stage are undone by reweighting, so W·|l − l̄| may be this large.
@@ -29,8 +29,9 @@ PROBES = 5
 # For the same residual a richer pool errs less, so old errors shrink by this factor each round.
 FADING = 0.7
 MOST_CHECKED, MOST_CHECKS = 2000, 6
-# The last check solves the pool at this share of the points, those with the largest residuals.
-SCREENED, FEWEST_SCREENED = 0.25, 200
+# A small basis for a non-coercive operator can be nearly singular in narrow spots, which each move
+# finds anew. After so many failed checks the whole pool is used.
+COMPRESSED_CHECKS = 2
 # The scatter of W·(l − l̄) with which a basis still steers a Hamiltonian path, and its test points.
 ROUGHNESS, STEERING_POINTS = 0.35, 250
 # Only surveys use the whole pool, so its solves may cost this many full ones.
@@ -103,21 +104,21 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         solvable, losses = self.solvable(points, at), self._loss(reduced.solve(at.swept()), points)
         return self.counted(np.where(solvable, losses, np.inf))
 
-    def steering(self, points: Array, weight: float) -> Callable[[Array], Array]:
-        if self.state.abandoned:
+    def steering(self, points: Array, weight: float) -> Callable[[Array], Array] | None:
+        """A path is judged only at its end, so a far smaller basis than the loss's can steer it."""
+        if self.state.abandoned or not self.has_gradients:
             return super().steering(points, weight)
-        survey = self._survey(spaced(points, STEERING_POINTS), compressed=True)
+        rough, points = self.compressed, spaced(points, STEERING_POINTS)
+        at = self.system.coefficients(points).swept()
+        coordinates, losses = self._solve(rough, points, at)
 
         def suffices(small: ReducedModel) -> bool:
             with np.errstate(invalid="ignore"):
-                errors = self._losses_by(small, survey) - survey.losses
+                errors = self._solve(small, points, at)[1] - losses
                 return bool(weight * errors.std() <= ROUGHNESS)
 
-        rough = self.compressed
         if self.projector.compressible:
-            rough = rough.restricted(
-                fewest_modes(rough, survey.coordinates, suffices, points.shape[1])
-            )
+            rough = rough.restricted(fewest_modes(rough, coordinates, suffices, points.shape[1]))
 
         def slopes(points: Array) -> Array:
             self.spend(Cost(surrogate_evaluations=len(points)))
@@ -147,65 +148,69 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         )
 
     def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
-        points, size = spaced(self.candidates(points), 80 + 12 * points.shape[1]), self.state.size
+        """Grow the pool until it serves the coming stage at some of the points, and compress it."""
+        points = spaced(self.candidates(points), 80 + 12 * points.shape[1])
         if self.state.abandoned or len(points) == 0:
             return False
         self.update(verified=False, checks=0)
-
-        def last(losses: Array) -> bool:
-            # A last stage that comes as a surprise has to be done twice, so a near miss counts.
-            return ahead(0.85 * losses)[1]
-
-        if size and len(few := spaced(points, max(140, 2 * size))) < len(points):
-            points = points if last(self(points)) else few  # a large pool makes surveys dear
         if len(self.state.atoms) == 0:
-            nothing = np.empty(0, float if self.system.real else complex)
-            setting = () if self.system.settings == 1 else (self.system.settings // 2,)
-            for first in self.visit([Visit(self.most_central(points), nothing, False, setting)]):
-                self._extend(np.vstack([first.solutions, first.sensitivities]))
-
-        def allowance(losses: Array) -> Array:
-            coming = max(ahead(losses)[0], 1e-100)
-            self.update(tolerance=max(self.bound, 0 if last(losses) else BOUND_ON_THE_WAY) / coming)
-            # Points that the coming reweighting will drop need less accuracy, but not none.
-            with np.errstate(invalid="ignore", over="ignore"):
-                handicap = np.nan_to_num((coming - weight) * (losses - np.median(losses)), posinf=0)
-                return self.state.tolerance * SHARE + np.maximum(handicap - 2, 0) / (4 * coming)
-
+            self._begin(self.most_central(points))
+        elif len(few := spaced(points, max(140, 2 * self.state.size))) < len(points):
+            # Surveys on a large pool are dear, so only the last stage gets all of the points.
+            points = points if ahead(self(points))[1] else few
+        allowance = partial(self._allowance, weight, ahead)
         if not self.state.abandoned and (survey := self._grow(points, allowance)):
-            self._compress(survey, allowance(survey.losses), OUTLIERS, last(survey.losses))
+            self._compress(survey, allowance(survey.losses), OUTLIERS)
         return True
 
     def verify(self, points: Array, weight: float) -> bool:
-        points = spaced(self.candidates(points), MOST_CHECKED)
+        """The error is the pool's estimated one plus the compression's measured one. If that
+        misses the tolerance at any point, both are renewed, with no outliers allowed."""
         if self.state.abandoned or weight == 0:
             return False
-        used = self._survey(points, compressed=True)
-        doubts = np.nan_to_num(used.residuals.max(axis=1), nan=np.inf, posinf=np.inf)
-        order = np.argsort(-doubts, kind="stable")
-        worst, rest = np.split(order, [max(FEWEST_SCREENED, int(SCREENED * len(points)))])
-        rows = np.append(worst, rest[::8])
-        survey = self._survey(points[rows])
-        found = self._assess(survey, 1.0)
-        if not self.state.verified and len(self.state.atoms) < self.method.max_atoms:
-            # Fresh full-order solutions at the most doubtful points put the indicator to the test.
-            self._enrich(found, found.worst(1), strict=True)
-            if self.state.abandoned:
-                return True
-            found = self._assess(survey, 1.0)
-            self.update(verified=bool(weight * found.excess.max() <= self.bound))
-        tolerance = self.bound / weight
-        errors = found.excess + gaps(used.losses[rows], survey.losses)
-        with np.errstate(all="ignore"):
-            # No other point is taken to err more, for its residual, than any of the worst.
-            others = errors[: len(worst)] / doubts[worst] * doubts[rest].max(initial=0)
-        error = float(np.fmax.reduce([*errors, *others])) / tolerance
+        points, tolerance = spaced(self.candidates(points), MOST_CHECKED), self.bound / weight
+        survey = self._survey(points)
+        estimates = self._tested_estimates(survey, tolerance)
+        if self.state.abandoned:
+            return True
+        used = self._solve(self.compressed, points, survey.at)[1]
+        error = float((estimates + gaps(used, survey.losses)).max()) / tolerance
         self.update(tolerance=tolerance, error=error, checks=self.state.checks + 1)
         if error <= 1 or self.state.checks >= MOST_CHECKS:
             return False
-        if whole := self._grow(points, lambda _: SHARE * tolerance):
-            self._compress(whole, SHARE * tolerance, 0, spare=False)
+        if grown := self._grow(points, lambda _: SHARE * tolerance):
+            self._compress(grown, SHARE * tolerance, outliers=0)
         return True
+
+    def _begin(self, point: Array) -> None:
+        """The first snapshot, at the middle setting of a sweep."""
+        no_guesses = np.empty(0, float if self.system.real else complex)
+        setting = () if self.system.settings == 1 else (self.system.settings // 2,)
+        for first in self.visit([Visit(point, no_guesses, False, setting)]):
+            self._extend(np.vstack([first.solutions, first.sensitivities]))
+
+    def _allowance(self, weight: float, ahead: Ahead, losses: Array) -> Array:
+        """The error that each point's loss may have in the coming stage, whose tolerance it books.
+
+        A point that the reweighting will drop by a factor e^h, with h > 2, is allowed a further
+        (h − 2) / 4 in weight · loss: too little to bring it back.
+        """
+        coming, last = ahead(losses)
+        coming = max(coming, SMALLEST)
+        self.update(tolerance=max(self.bound, 0 if last else BOUND_ON_THE_WAY) / coming)
+        with np.errstate(invalid="ignore", over="ignore"):
+            handicap = np.nan_to_num((coming - weight) * (losses - np.median(losses)), posinf=0)
+            return self.state.tolerance * SHARE + np.maximum(handicap - 2, 0) / (4 * coming)
+
+    def _tested_estimates(self, survey: Survey, tolerance: float) -> Array:
+        """The pool's errors, after accurate solutions at the most doubtful points have put the
+        indicator to the test. Once it has passed, it is believed."""
+        found = self._assess(survey, 1.0)
+        if not self.state.verified and len(self.state.atoms) < self.method.max_atoms:
+            self._enrich(found, found.worst(1), strict=True)
+            found = self._assess(survey, 1.0)
+            self.update(verified=bool(found.excess.max() <= tolerance))
+        return found.excess
 
     def _grow(self, points: Array, allowance: Callable[[Array], Array | float]) -> Survey | None:
         """The pool, to within `allowance(losses)` at the points. None if it had to be abandoned."""
@@ -220,16 +225,19 @@ class PooledSurrogate(ReducedBasis[PooledState]):
     def _give_way(self, reduced: ReducedModel, full_solves: float) -> None:
         """To the full model, once that is cheaper. Counting work, not time, keeps runs repeatable."""
         if reduced.work > full_solves * self.system.operator.work:
-            self.update(abandoned=True, error=0.0, size=0)
+            self.abandon()
 
-    def _survey(self, points: Array, compressed: bool = False) -> Survey:
-        pool, at = self.state.pool, self.system.coefficients(points).swept()
-        reduced = self.compressed if compressed else pool.reduced
+    def _solve(self, reduced: ReducedModel, points: Array, at: Coefficients) -> tuple[Array, Array]:
+        """The coordinates and the losses."""
         self.spend(Cost(surrogate_evaluations=len(points)))
         coordinates = reduced.solve(at)
-        in_pool = np.tensordot(coordinates, self.state.modes, 1) if compressed else coordinates
-        losses = self._loss_on(reduced.observation)(coordinates, points)
-        return Survey(points, at, coordinates, self.projector.residuals(pool, at, in_pool), losses)
+        return coordinates, self._loss_on(reduced.observation)(coordinates, points)
+
+    def _survey(self, points: Array) -> Survey:
+        pool, at = self.state.pool, self.system.coefficients(points).swept()
+        coordinates, losses = self._solve(pool.reduced, points, at)
+        residuals = self.projector.residuals(pool, at, coordinates)
+        return Survey(points, at, coordinates, residuals, losses)
 
     def _assess(self, survey: Survey, allowed: Array | float) -> Assessment:
         """An estimate of the pool's |l − l̄| at each point of the survey, over what is allowed."""
@@ -250,63 +258,66 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         return Assessment(excess, excess, survey)
 
     def _enrich(self, found: Assessment, worst: Array, strict: bool = False) -> bool:
-        """Take snapshots at the rows `worst`, with probes at other doubtful and ordinary points."""
+        """Take snapshots at the rows `worst`, and learn from their errors. True if the pool grew."""
         survey: Survey = found.survey
-        others = np.setdiff1d(np.flatnonzero(finite_rows(survey.residuals)), worst)
-        ranked = others[np.argsort(-found.priority[others], kind="stable")]
-        ranks = np.geomspace(1, max(1, len(ranked) / 4), PROBES * len(worst)).astype(int) - 1
-        probes = ranked[np.unique(ranks)] if len(ranked) else ranked
-        groups = [np.append(atom, probes[i :: len(worst)]) for i, atom in enumerate(worst)]
-        pool, size = self.state.pool, survey.coordinates.shape[2]
-        # A factorisation serves the probes best at its own setting; a check tries others too.
-        count, visits, chosen = self.system.settings, [], []
-        for g in groups:
-            spread = strict * np.arange(len(g)) * max(1, count // len(g))
-            chosen.append(settings := (survey.residuals[g[0]].argmax() + spread) % count)
-            guesses = survey.coordinates[g[1:], settings[1:]] @ pool.basis[:size]
-            visits.append(Visit(survey.points[g], guesses, strict, tuple(settings) * (count > 1)))
+        basis, count = self.state.pool.basis[: survey.coordinates.shape[2]], self.system.settings
+        groups, visits, chosen = _with_probes(found, worst), [], []
+        for rows in groups:
+            # A factorisation serves the probes best at its own setting; a check tries others too.
+            spread = strict * np.arange(len(rows)) * max(1, count // len(rows))
+            chosen.append(settings := (survey.residuals[rows[0]].argmax() + spread) % count)
+            guesses = survey.coordinates[rows[1:], settings[1:]] @ basis
+            visits.append(
+                Visit(survey.points[rows], guesses, strict, tuple(settings) * (count > 1))
+            )
         snapshots = self.visit(visits, foreseen=bool(np.isnan(survey.residuals[worst]).any()))
         if not snapshots:
             self.update(sees_singularity=True)
             return True
-        rows = np.hstack(groups), np.hstack(chosen)
-        solutions = np.vstack([s.solutions for s in snapshots])
+        solutions, visited = (
+            np.vstack([s.solutions for s in snapshots]),
+            (np.hstack(groups), np.hstack(chosen)),
+        )
+        self._learn_errors(solutions, survey.coordinates[visited], survey.residuals[visited])
+        grew = self._extend(np.vstack([solutions, *(s.sensitivities for s in snapshots)]))
+        self._give_way(self.state.pool.reduced, DEAREST_POOL)
+        return grew
+
+    def _learn_errors(self, solutions: Array, coordinates: Array, residuals: Array) -> None:
+        """Keep the errors of the readings over the residuals, where the solutions are now known."""
+        seen = self.state.pool.reduced.observation[: coordinates.shape[1]]
         with np.errstate(all="ignore"):
-            errors = (
-                self.system.observe(solutions)
-                - survey.coordinates[rows] @ pool.reduced.observation[:size]
-            )
-            shapes = np.where(errors == 0, 0, errors / survey.residuals[rows][:, None])
+            errors = self.system.observe(solutions) - coordinates @ seen
+            shapes = np.where(errors == 0, 0, errors / residuals[:, None])
         measured = np.ascontiguousarray(shapes[finite_rows(shapes)]).view(float)
         # Probes can all miss what the sensors see, so the largest earlier errors are remembered.
         earlier = self.state.error_shapes.reshape(-1, measured.shape[1])
         largest = earlier[np.argsort(-np.linalg.norm(earlier, axis=1))[:2]]
         self.update(error_shapes=np.vstack([FADING * largest, measured]))
-        grew = self._extend(np.vstack([solutions, *(s.sensitivities for s in snapshots)]))
-        self._give_way(self.state.pool.reduced, DEAREST_POOL)
-        return grew
 
     def _extend(self, vectors: Array) -> bool:
         before = self.state.pool
         self.update(pool=self.projector.extend(before, vectors))
         return len(self.state.pool.basis) > len(before.basis)
 
-    def _compress(
-        self, survey: Survey, allowed: Array | float, outliers: float, spare: bool
-    ) -> None:
+    def _compress(self, survey: Survey, allowed: Array | float, outliers: float) -> None:
         def suffices(small: ReducedModel) -> bool:
-            excess = gaps(self._losses_by(small, survey), survey.losses) / allowed
+            excess = gaps(self._solve(small, survey.points, survey.at)[1], survey.losses) / allowed
             return bool(np.mean(excess > 1) <= outliers and excess.max() <= 1 / SHARE)
 
         pool, start = self.state.pool, self.state.size or 4
         modes = np.eye(len(pool.basis))
-        # A small basis for a non-coercive operator can be nearly singular in narrow spots, which
-        # each move finds anew; after two failed checks the whole pool is used.
-        if self.method.compress and self.projector.compressible and self.state.checks < 2:
-            modes = fewest_modes(pool.reduced, survey.coordinates, suffices, start, spare)
+        wanted = self.method.compress and self.state.checks < COMPRESSED_CHECKS
+        if wanted and self.projector.compressible:
+            modes = fewest_modes(pool.reduced, survey.coordinates, suffices, start)
         self.update(modes=modes, size=len(modes))
         self._give_way(self.compressed, 1)
 
-    def _losses_by(self, small: ReducedModel, survey: Survey) -> Array:
-        self.spend(Cost(surrogate_evaluations=len(survey.points)))
-        return self._loss_on(small.observation)(small.solve(survey.at), survey.points)
+
+def _with_probes(found: Assessment, worst: Array) -> list[Array]:
+    """Each row of `worst`, followed by its probes: from the next worst to an ordinary one."""
+    others = np.setdiff1d(np.flatnonzero(finite_rows(found.survey.residuals)), worst)
+    ranked = others[np.argsort(-found.priority[others], kind="stable")]
+    ranks = np.geomspace(1, max(1, len(ranked) / 4), PROBES * len(worst)).astype(int) - 1
+    probes = ranked[np.unique(ranks)] if len(ranked) else ranked
+    return [np.append(atom, probes[i :: len(worst)]) for i, atom in enumerate(worst)]

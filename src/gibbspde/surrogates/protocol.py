@@ -111,8 +111,10 @@ class Surrogate(Protocol[S]):
         unmixed = isinstance(loss, ScaledLoss) and type(loss).scaled is ScaledLoss.scaled
         return system is not None and system.plain and unmixed
 
-    def steering(self, points: Array, weight: float) -> Callable[[Array], Array]:
+    def steering(self, points: Array, weight: float) -> Callable[[Array], Array] | None:
         """A function for the loss's slopes (n, M), good enough to steer paths among the points."""
+        if not self.has_gradients:
+            return None
 
         def slopes(points: Array) -> Array:
             cost = self.problem.model.cost(len(points))

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# Stands in for a scale of zero. Its square, and one over that, are still ordinary numbers.
+SMALLEST = 1e-100
 
 
 def has_mask(values: Any) -> bool:
