@@ -101,7 +101,7 @@ def test_calls_fill_the_workers_and_do_not_depend_on_them(monkeypatch):
     spread = gp.tools.workers.Workers._spread
     monkeypatch.setattr(
         "gibbspde.tools.workers.Workers._spread",
-        lambda self, task, items: sizes.append(len(items)) or spread(self, task, items),
+        lambda self, task, items, done: sizes.append(len(items)) or spread(self, task, items, done),
     )
     with ThreadPoolExecutor(4) as pool:
         together = gp.sample(problem, 200, 300, method=method, executor=pool)

@@ -10,7 +10,7 @@ from gibbspde.models import BlackBoxModel
 from gibbspde.models.protocol import stack
 from gibbspde.posterior import Posterior, check_posterior
 from gibbspde.problem import Problem
-from gibbspde.surrogates.process import START, Kernel, Process, most_informative
+from gibbspde.surrogates.process import Kernel, Process, most_informative
 from gibbspde.surrogates.protocol import finite_rows
 from gibbspde.tools.arguments import positive_number, whole_number
 from gibbspde.tools.arrays import Array
@@ -76,13 +76,12 @@ def predict(
 
     dimension, error = points.shape[1], np.inf
     shape = evaluate(waiting[: min(2 * dimension + 4, max_calls)]).shape[2:]
-    ones = np.ones(dimension)
-    kernel = Kernel(points.min(axis=0) > 0, np.median(points, axis=0), ones, ones, np.array(START))
+    kernel = Kernel.untuned(points.min(axis=0) > 0, np.median(points, axis=0))
     while True:
         units = values.std(axis=0) + 1e-12 * np.abs(values).max(axis=0) + 1e-300
         with one_blas_thread(), np.errstate(all="ignore"):
             process = Process(kernel, points[known], values / units, np.zeros(len(known)))
-            process = process.tuned(points, ones)
+            process = process.tuned(points)
             kernel, result = process.kernel, process.predict(points) * units
         room = min(max_calls - len(known), len(waiting))
         if error <= tolerance or room == 0:

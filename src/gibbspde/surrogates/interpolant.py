@@ -7,29 +7,32 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from gibbspde.models import Cost
-from gibbspde.models.protocol import stack
 from gibbspde.problem import Problem
-from gibbspde.surrogates.process import START, Kernel, Process, principal
+from gibbspde.surrogates.process import Kernel, Process, principal
 from gibbspde.surrogates.protocol import State, Surrogate, finite_rows, gaps, spaced
 from gibbspde.tools.arrays import Array
 from gibbspde.tools.workers import Workers, one_blas_thread
 
-REMEMBERED = 40  # particles of each stage
+# The particles at which a stage's error is estimated, and those of it that are remembered.
+SURVEYED, REMEMBERED = 300, 40
 
 
 @dataclass(frozen=True, kw_only=True)
 class EmulatorState(State):
     values: Array  # the readings at the atoms; NaN where a call failed
-    remoteness: Array
+    remoteness: Array  # of each call that the process has been fitted to
     kernel: Kernel
     visited: Array  # some particles of every stage
-    inflation: float = 1.0  # of the estimated error, by what the checks found
+    rival: Array  # a call that shows a mode without samples; empty if there is none
+    stored: int = -1  # the calls in the store when the run began, once they were counted
+    repeats: int = 0  # calls that were made a second time
+    jitter: float = 0.0  # the most by which that changed weight · loss
     checks: int = 0
     searched: bool = False
     starved_at: float = np.nan  # the weight at which the budget ran out
-    hiding_places: int = 0
+    hiding_places: int = 0  # that the search could not rule out
     cut_by_failures: bool = False
-    surprised: bool = False
+    surprised: bool = False  # by a call near the posterior
 
 
 class Span:
@@ -44,23 +47,21 @@ class Span:
 
 
 class Interpolant(Surrogate[EmulatorState]):
+    """The process sees new calls only once it has `learn`t, so they can first test it."""
+
     has_gradients, precious = False, True
 
     def __init__(self, workers: Workers, method: Any, rng: np.random.Generator) -> None:
         self.workers, self.problem, self.method = workers, workers.context, method
         prior = self.problem.prior
-        low, high = prior.quantiles([0.1, 0.9])
-        self.usual_powers = 1.0 * (high < 10 * low)
-        nothing, dimension = np.empty((0, len(prior))), len(prior)
-        kernel = Kernel(
-            prior.lower >= 0, prior.median, np.zeros(dimension), self.usual_powers, np.array(START)
-        )
+        nothing = np.empty((0, len(prior)))
         self.state = EmulatorState(
             atoms=nothing,
             values=np.empty((0, 1)),
             remoteness=np.empty(0),
-            kernel=kernel,
+            kernel=Kernel.untuned(prior.lower >= 0, prior.median),
             visited=nothing,
+            rival=np.empty(0),
         )
         self._process: Process | None = None
         self._span: Span | None = None
@@ -87,40 +88,34 @@ class Interpolant(Surrogate[EmulatorState]):
     def _predict(self, points: Array) -> Array:
         self.spend(Cost(surrogate_evaluations=len(points)))
         coordinates = self.process.predict(points)
-        coordinates[self._safety(points) < 1] = np.nan
+        coordinates[self.clearance(points) < 1] = np.nan
         return coordinates
 
-    def _loss(self, coordinates: Array, points: Array) -> Array:
+    def loss(self, coordinates: Array, points: Array) -> Array:
         return self.span.loss(np.column_stack([np.ones(len(points)), coordinates]), points)
 
-    def _as_readings(self, coordinates: Array) -> Array:
+    def as_readings(self, coordinates: Array) -> Array:
         return coordinates @ self.span.axes[1:] + self.span.axes[0]
 
     def readings(self, points: Array) -> Array:
         if not self.succeeded.any():
             return np.full((len(points), self.problem.data.shape[-1]), np.nan)
         with np.errstate(all="ignore"), one_blas_thread():
-            return self._as_readings(self._predict(points))
+            return self.as_readings(self._predict(points))
 
     def __call__(self, points: Array) -> Array:
         if not self.succeeded.any():
             return np.full(len(points), np.inf)
         with np.errstate(all="ignore"), one_blas_thread():
-            return self._loss(self._predict(points), points)
+            return self.loss(self._predict(points), points)
 
     def counted(self, rows: Array) -> Array:
         return rows  # only real calls fail
 
-    def _call(self, points: Array) -> Array:
-        values, state = self.solve_fully(points), self.state
-        self.update(
-            atoms=np.vstack([state.atoms, points]),
-            values=stack([*state.values, *values]),
-            failures=state.failures + int((~finite_rows(values)).sum()),
-        )
-        return values
+    def middle_and_radius(self, points: Array) -> tuple[Array, float]:
+        return _ball(self.process.predict(points))
 
-    def _learn(self, points: Array) -> None:
+    def learn(self, points: Array) -> None:
         """Fit the process anew, for the neighbourhood of the points."""
         kernel = replace(self.state.kernel, centre=np.median(points, axis=0))
         remoteness = np.zeros(len(usable := self.span.usable))
@@ -128,40 +123,50 @@ class Interpolant(Surrogate[EmulatorState]):
             with one_blas_thread(), np.errstate(all="ignore"):
                 fitted = self.succeeded.any()
                 near = self.process.predict(spaced(points, 100)) if fitted else None
-                process = self._fit(kernel, points, near)
+                process = self.fit(kernel, points, near)
             remoteness[usable], kernel = process.remoteness, process.kernel
         self.update(kernel=kernel, remoteness=remoteness, size=int(usable.sum()))
 
-    def _fit(self, kernel: Kernel, points: Array, near: Array | None = None) -> Process:
-        """Calls are remote if their readings are unlike those `near` the points."""
+    def fit(self, kernel: Kernel, points: Array, near: Array | None = None) -> Process:
+        """A process for the region of the points. It need not match remote calls: those whose
+        readings lie outside the ball of the readings `near`, by default those of all calls."""
         atoms, values = self.state.atoms[self.span.usable], self.span.coordinates
-        near = values if near is None else near
-        middle = np.median(near, axis=0)
+        middle, radius = _ball(values if near is None else near)
         distances = np.linalg.norm(values - middle, axis=1)
-        enough = np.sort(distances)[min(len(distances) - 1, points.shape[1] + 1)]
-        radius = max(np.quantile(np.linalg.norm(near - middle, axis=1), 0.9), enough, 1e-300)
-        remoteness = np.clip(distances / radius - 1, 0, 1e6) ** 1.5
-        region = np.vstack([spaced(points, 30), atoms[remoteness == 0]])
-        return Process(kernel, atoms, values, remoteness).tuned(region, self.usual_powers)
+        # Enough calls for a slope are always matched.
+        radius = max(radius, np.sort(distances)[: points.shape[1] + 2][-1])
+        remoteness = np.where(distances > radius, np.minimum(distances / radius - 1, 1e6), 0) ** 1.5
+        return Process(kernel, atoms, values, remoteness).tuned(points)
 
-    def _safety(self, points: Array) -> Array:
-        """The distance to the nearest failed call over that to the nearest good one."""
+    def clearance(self, points: Array) -> Array:
+        """The distance to the nearest failed call over that to the nearest good one. Below 1 the
+        model is taken to fail."""
         if self.succeeded.all():
             return np.full(len(points), np.inf)
-        kernel, recent = self.state.kernel, self.state.visited[-REMEMBERED:]
-        units = kernel.offsets(recent).std(axis=0) + 1e-100
-        calls = self.state.atoms[: len(self.succeeded)]
-        distances = cdist(kernel.offsets(points) / units, kernel.offsets(calls) / units) + 1e-100
-        return distances[:, ~self.succeeded].min(axis=1) / distances[:, self.succeeded].min(axis=1)
+        distances = self.distances(points, self.state.atoms[: len(self.succeeded)])
+        to_failed, to_good = (
+            distances[:, c].min(axis=1) for c in (~self.succeeded, self.succeeded)
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return to_failed / to_good
 
-    def _errors(self, points: Array) -> tuple[Array, Array, Array]:
+    def distances(self, points: Array, calls: Array) -> Array:
+        """In units of the latest particles' spread."""
+        kernel = self.state.kernel
+        units = kernel.spread(self.state.visited[-REMEMBERED:])
+        return cdist(kernel.offsets(points) / units, kernel.offsets(calls) / units)
+
+    def errors(self, points: Array) -> tuple[Array, Array, Array]:
         """The estimated |l − l̄| at the points, l̄, and the covariance behind the estimate."""
         with one_blas_thread(), np.errstate(all="ignore"):
             readings, covariance = self.process.predict(points), self.process.covariance(points)
-            losses, sd = self._loss(readings, points), np.sqrt(np.abs(covariance.diagonal()))
-            shifted = (
-                readings + self.state.inflation * sd[:, None] * shape
-                for shape in self.process.shapes
-            )
-            errors = np.linalg.norm([gaps(self._loss(r, points), losses) for r in shifted], axis=0)
+            losses, sd = self.loss(readings, points), np.sqrt(np.abs(covariance.diagonal()))
+            shifted = (readings + sd[:, None] * shape for shape in self.process.shapes)
+            errors = np.linalg.norm([gaps(self.loss(r, points), losses) for r in shifted], axis=0)
         return errors, losses, covariance
+
+
+def _ball(readings: Array) -> tuple[Array, float]:
+    """The middle of the rows, and the radius that holds nine in ten."""
+    middle = np.median(readings, axis=0)
+    return middle, float(np.quantile(np.linalg.norm(readings - middle, axis=1), 0.9))

@@ -16,11 +16,15 @@ from scipy.spatial.distance import cdist
 from gibbspde.problem.priors import Prior
 from gibbspde.tools.arrays import Array
 
+# Each direction of the readings' error costs an evaluation of the loss at every particle.
 MOST_SHAPES = 12
 # Log variances, relative to the Matérn part, of the linear part, the noise and the discount.
 START, LOWEST, HIGHEST = [0.0, -20.0, -12.0], [-8.0, -29.0, -25.0], [16.0, 2.0, 6.0]
 # The readings count as this many independent functions against the hyperparameters' prior.
 REPLICATES = 3
+# The prior's sds for the log rates, the powers and the log variances; and the most that the first
+# may stray, and the second be.
+PRIOR_SDS, RATE_RANGE, LARGEST_POWER = [2, 0.7, 10], 7, 2
 
 
 @dataclass(frozen=True)
@@ -31,9 +35,18 @@ class Kernel:
     powers: Array
     log_variances: Array
 
+    @classmethod
+    def untuned(cls, positive: Array, centre: Array) -> "Kernel":
+        return cls(positive, centre, np.zeros(len(centre)), np.ones(len(centre)), np.array(START))
+
     def offsets(self, points: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.where(self.positive, np.log(points / self.centre), points - self.centre)
+
+    def spread(self, points: Array) -> Array:
+        """The sds of the offsets; 1 for a parameter in which the points have collapsed."""
+        sds = self.offsets(points).std(axis=0)
+        return np.where(sds > 0, sds, 1)
 
     def inputs(self, offsets: Array) -> tuple[Array, Array]:
         """Box–Cox coordinates in length scales, and their derivatives by the powers."""
@@ -58,7 +71,8 @@ def principal(values: Array, scaled: Callable[[Array], Array]) -> tuple[Array, A
     root = np.transpose(np.linalg.qr(scaled(values - origin).T, "r"))
     mixes, sizes, _ = np.linalg.svd(root, full_matrices=False)
     count = max(1, int((sizes > 1e-15 * sizes[0]).sum()))
-    mixes, sizes = mixes[:, :count], np.maximum(sizes[:count], 1e-150)
+    # Values that are all alike still get one axis, of length zero.
+    mixes, sizes = mixes[:, :count], np.where(sizes[:count] > 0, sizes[:count], 1)
     return mixes * sizes, np.vstack([origin, (mixes / sizes).T @ (values - origin)])
 
 
@@ -131,83 +145,77 @@ class Process:
             found = self.predict(prior.from_unbounded(stencil.reshape(-1, len(identity)))[0])
             found = found.reshape(*stencil.shape[:2], -1)
             slopes, gaps = (found[:, 1:] - found[:, :1]) / 1e-3, goal - found[:, 0]
-            damping = (gaps**2).sum(axis=1) + 1e-10 * (slopes**2).sum(axis=(1, 2)) + 1e-300
+            damping = (gaps**2).sum(axis=1) + 1e-10 * (slopes**2).sum(axis=(1, 2))
+            damping[damping == 0] = 1  # on a plateau at the goal
             normal = slopes @ slopes.mT + damping[:, None, None] * identity
             free = free + np.nan_to_num(np.linalg.solve(normal, slopes @ gaps[..., None])[..., 0])
         return prior.from_unbounded(free)[0]
 
-    def tuned(self, region: Array, usual_powers: Array, steps: int = 25) -> "Process":
-        """With the most likely kernel near the present one, under a weak pull to the usual powers
-        and to length scales like the extent of the points `region`."""
+    def tuned(self, region: Array) -> "Process":
+        """With the most likely kernel near the present one, under a weak pull to powers of 1 and to
+        length scales like the extent of the points `region`."""
         count, dimension = self.points.shape
+        ones = np.ones(dimension)
+        rates = -np.log(4 * self.kernel.spread(region))
+        usual = np.concatenate([rates, ones, START])
+        pull = 1 / np.repeat(PRIOR_SDS, [dimension, dimension, 3]) ** 2 / REPLICATES
         # The likelihood needs only inner products of the values, so n columns stand for all.
         values = self.values - self.mean
         values = np.linalg.qr(values.T).R.T if values.shape[1] > count else values
-        offsets = self.kernel.offsets(self.points)
-        usual_rates = -np.log(4 * self.kernel.offsets(region).std(axis=0) + 1e-100)
-        usual = np.concatenate([usual_rates, usual_powers, START])
-        pull = np.repeat([1 / 2**2, 1 / 0.7**2, 1 / 10**2], [dimension, dimension, 3])
 
-        def with_settings(settings: Array) -> Kernel:
+        def with_settings(settings: Array) -> "Process":
             rates, powers, variances = np.split(settings, [dimension, 2 * dimension])
-            return replace(self.kernel, log_rates=rates, powers=powers, log_variances=variances)
+            kernel = replace(self.kernel, log_rates=rates, powers=powers, log_variances=variances)
+            return replace(self, kernel=kernel)
 
         def objective(settings: Array) -> tuple[float, Array]:
-            kernel = with_settings(settings)
-            trial = replace(self, kernel=kernel)
-            inverse = lapack.dpotri(trial.root, lower=1)[0]
-            inverse += np.tril(inverse, -1).T
-            solved = cho_solve((trial.root, True), values, check_finite=False)
-            fit = max(float(np.vdot(values, solved)), 1e-300)
-            by_matrix = (inverse - count / fit * solved @ solved.T) / 2
-            inputs, by_powers = kernel.inputs(offsets)
-            linear, noise, discount = np.exp(kernel.log_variances)
-            r = cdist(inputs, inputs) * np.sqrt(7)
-            pairs = by_matrix * (-7 / 15) * (3 + r * (3 + r)) * np.exp(-r)
-            pulled = by_matrix @ inputs
-            by_inputs = 2 * (pairs.sum(axis=1)[:, None] * inputs - pairs @ inputs + linear * pulled)
-            by_variances = [
-                linear * (by_matrix.sum() + np.vdot(inputs, pulled)),
-                noise * by_matrix.trace(),
-                discount * by_matrix.diagonal() @ self.remoteness**2,
-            ]
-            by_rates, by_powers = (by_inputs * [inputs, by_powers]).sum(axis=1)
+            value, gradient = with_settings(settings).misfit(values)
             away = settings - usual
-            value = count / 2 * np.log(fit) + np.log(trial.root.diagonal()).sum()
-            value += pull @ away**2 / 2 / REPLICATES
-            gradient = (
-                np.concatenate([by_rates, by_powers, by_variances]) + pull * away / REPLICATES
-            )
-            return value / count, gradient / count
+            return (value + pull @ away**2 / 2) / count, (gradient + pull * away) / count
 
-        low = np.concatenate([usual_rates - 7, np.full(dimension, -2), LOWEST])
-        high = np.concatenate([usual_rates + 7, np.full(dimension, 2), HIGHEST])
-        present = np.concatenate(
-            [self.kernel.log_rates, self.kernel.powers, self.kernel.log_variances]
-        )
+        if not values.any():  # readings that never change tell nothing of the kernel
+            return with_settings(usual)
+        low = np.concatenate([rates - RATE_RANGE, -LARGEST_POWER * ones, LOWEST])
+        high = np.concatenate([rates + RATE_RANGE, LARGEST_POWER * ones, HIGHEST])
+        present = np.r_[self.kernel.log_rates, self.kernel.powers, self.kernel.log_variances]
         with np.errstate(all="ignore"):
-            start = min(
-                np.clip(present, low, high), usual, key=lambda settings: objective(settings)[0]
-            )
-            found = minimize(
-                objective,
-                start,
-                jac=True,
-                bounds=np.c_[low, high],
-                options={"maxfun": steps, "maxls": 6, "ftol": 1e-5},
-            )
-        return replace(self, kernel=with_settings(found.x if np.isfinite(found.fun) else start))
+            start = min(np.clip(present, low, high), usual, key=lambda x: objective(x)[0])
+            # A few steps suffice, since the next fit goes on from this one.
+            options = {"maxfun": 25, "maxls": 6, "ftol": 1e-5}
+            found = minimize(objective, start, jac=True, bounds=np.c_[low, high], options=options)
+        return with_settings(found.x if np.isfinite(found.fun) else start)
+
+    def misfit(self, values: Array) -> tuple[float, Array]:
+        """n/2 · log tr(Yᵀ K⁻¹ Y) + ½ log det K, which is minus the log likelihood at the best
+        amplitude; and its gradient by the log rates, the powers and the log variances."""
+        inverse = lapack.dpotri(self.root, lower=1)[0]
+        inverse += np.tril(inverse, -1).T
+        solved = cho_solve((self.root, True), values, check_finite=False)
+        count, fit = len(values), np.vdot(values, solved)
+        by_matrix = (inverse - count / fit * solved @ solved.T) / 2
+        inputs, by_powers = self.kernel.inputs(self.kernel.offsets(self.points))
+        linear, noise, discount = np.exp(self.kernel.log_variances)
+        r = cdist(inputs, inputs) * np.sqrt(7)
+        pairs = by_matrix * (-7 / 15) * (3 + r * (3 + r)) * np.exp(-r)
+        pulled = by_matrix @ inputs
+        by_inputs = 2 * (pairs.sum(axis=1)[:, None] * inputs - pairs @ inputs + linear * pulled)
+        by_variances = [
+            linear * (by_matrix.sum() + np.vdot(inputs, pulled)),
+            noise * by_matrix.trace(),
+            discount * by_matrix.diagonal() @ self.remoteness**2,
+        ]
+        by_rates, by_powers = (by_inputs * [inputs, by_powers]).sum(axis=1)
+        value = count / 2 * np.log(fit) + np.log(self.root.diagonal()).sum()
+        return value, np.concatenate([by_rates, by_powers, by_variances])
 
 
 def most_informative(covariance: Array, risks: Array, most: int, multiple: int = 1) -> Array:
-    """Rows that, one after another, explain the most risk, until under 1 is left or `most` are chosen."""
-    variances = np.maximum(covariance.diagonal(), 1e-300)
+    """Rows that, one after another, explain the most risk: `most`, or the first multiple of
+    `multiple` that leaves well under 1."""
+    variances, left = covariance.diagonal(), np.eye(len(risks))
+    if variances.min() > 0:  # otherwise round-off has swamped the correlations
+        left = covariance / np.outer(np.sqrt(variances), np.sqrt(variances))
     chosen: list[int] = []
-    left = (
-        covariance / np.sqrt(np.outer(variances, variances))
-        if variances.min() > 1e-150
-        else np.eye(len(risks))
-    )
     while len(chosen) < min(most, len(risks)):
         gains = risks @ np.minimum(left**2, 1) / np.maximum(left.diagonal(), 1e-3)
         gains[chosen] = -1

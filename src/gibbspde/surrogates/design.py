@@ -1,0 +1,124 @@
+"""The emulator's calls: what its budget allows, what the store has, and whether they repeat."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from gibbspde.models.protocol import stack
+from gibbspde.surrogates.interpolant import Interpolant
+from gibbspde.surrogates.process import most_informative
+from gibbspde.surrogates.protocol import finite_rows, gaps, spaced
+from gibbspde.tools.arrays import Array
+
+# The stored calls that are taken at a time, and in all: a fit takes the cube of their number.
+RECALLED, MOST_HELD = 100, 600
+# A stored call is taken if it is this much nearer to a particle than any call in hand.
+NEARER = 0.9
+# Once chance alone changes weight · loss by this much, more calls are wasted.
+HOPELESS_JITTER = 1.0
+# The share of the calls that may be repeated, and the latest ones among which they are chosen.
+REPEATED, LATEST = 0.02, 30
+
+
+class Design(Interpolant):
+    """`state.atoms` are the calls that this run has made, and those that it took from the store."""
+
+    @property
+    def check_sizes(self) -> tuple[int, int]:
+        """The calls of a check at ordinary samples, and at outlying ones."""
+        dimension = len(self.problem.prior)
+        return 3 + dimension // 3, min(2 * dimension, 6)
+
+    @property
+    def calls_left(self) -> int:
+        state = self.state
+        if state.jitter > HOPELESS_JITTER:
+            return 0
+        # Only a black box has a store, and its cost is the number of calls that were really made.
+        made = state.cost.factorizations if self.solves.ledger else len(state.atoms) + state.repeats
+        return max(self.method.max_atoms - made, 0)
+
+    def batch(self, count: int) -> int:
+        """Rounded up, so that no worker idles."""
+        return -(-count // self.method.snapshot_batch) * self.method.snapshot_batch
+
+    def choose(self, covariance: Array, risks: Array, most: int) -> Array:
+        return most_informative(covariance, risks, self.batch(most), self.method.snapshot_batch)
+
+    def call(self, points: Array) -> Array:
+        values, state = self.solve_fully(points), self.state
+        self.update(
+            atoms=np.vstack([state.atoms, points]),
+            values=stack([*state.values, *values]),
+            failures=state.failures + int((~finite_rows(values)).sum()),
+        )
+        return values
+
+    def affordable(self, wanted: Array) -> Array:
+        """The first of the points, as far as they are stored or leave enough calls for a check."""
+        reserve = min(sum(self.check_sizes), self.method.max_atoms // 4)
+        paid = np.cumsum(~among(wanted, self.stored[0]))
+        return wanted[paid <= max(self.calls_left - reserve, 0)]
+
+    def obtain(self, wanted: Array, around: Array) -> bool:
+        """Call the model at the wanted points, unless the store has news of the places `around`.
+
+        A run that retraces an earlier one asks for the very points that are stored, and gets them.
+        False if neither the store nor the budget gives anything.
+        """
+        retracing = among(wanted, self.stored[0]).any()
+        if not retracing and self.recall(np.vstack([wanted, spaced(around, RECALLED)])):
+            return True
+        if len(wanted := self.affordable(wanted)):
+            self.call(wanted)
+        return len(wanted) > 0
+
+    @cached_property
+    def stored(self) -> tuple[Array, Array]:
+        """The points and readings in the store when the run began, if they lie inside the prior."""
+        points, readings = self.stored_calls()
+        if self.state.stored < 0:
+            self.update(stored=len(points))
+        rows = np.flatnonzero(np.isfinite(self.problem.prior.log_density(points)))
+        rows = rows[rows < self.state.stored]
+        return points[rows], readings[rows]
+
+    def recall(self, points: Array) -> bool:
+        """Take each point's nearest stored call, failed or not, if that tells it something new."""
+        stored = self.stored[0]
+        if not len(stored) or len(self.state.atoms) >= MOST_HELD:
+            return False
+        to_stored, to_known = (self.distances(points, c) for c in (stored, self.state.atoms))
+        new = to_stored.min(axis=1) < NEARER * to_known.min(axis=1, initial=np.inf)
+        if new.any():
+            self.call(stored[np.unique(to_stored.argmin(axis=1)[new])])
+        return bool(new.any())
+
+    def test_determinism(self, points: Array, weight: float) -> None:
+        """Repeat the calls that fit their neighbours worst, and see how far the difference would
+        move weight · loss at the points."""
+        if self.state.repeats > REPEATED * len(self.state.atoms) or not self.calls_left:
+            return
+        worst = np.argsort(-np.linalg.norm(self.process.weights[-LATEST:], axis=1))
+        rows = np.flatnonzero(self.succeeded)[-LATEST:][worst][: self.batch(2)][: self.calls_left]
+        changes = self.solve_fully(self.state.atoms[rows], fresh=True) - self.state.values[rows]
+        readings = self.readings(points := spaced(points, 30))
+        losses, jitter = self.losses(readings, points), self.state.jitter
+        for change in changes[finite_rows(changes)]:
+            moved = gaps(self.losses(readings + change, points), losses)
+            jitter = max(jitter, weight * float(np.median(moved)))
+        self.update(jitter=jitter, repeats=self.state.repeats + len(rows))
+
+
+def among(points: Array, others: Array) -> Array:
+    known = {point.tobytes() for point in others}
+    return np.array([point.tobytes() in known for point in points], dtype=bool)
+
+
+def spread_out(points: Array, chosen: Array, count: int) -> Array:
+    """The rows `chosen`, and then, one by one, those furthest from all before them."""
+    ranks, rows = np.argsort(np.argsort(points, axis=0), axis=0), list(chosen)
+    while len(rows) < min(count, len(points)):
+        rows.append(cdist(ranks, ranks[rows]).min(axis=1).argmax())
+    return np.array(rows, dtype=int)
