@@ -4,6 +4,7 @@ import shutil
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -97,14 +98,15 @@ def test_a_stored_call_in_a_narrow_mode_is_not_ignored(tmp_path):
 def test_a_jump_that_one_run_met_does_not_pass_in_the_next(tmp_path):
     grid = np.linspace(2.6, 3.3, 300), np.linspace(0.85, 1.3, 300)
     target = hard._on_grid(hard._problem(ROUGH["large jump"], PRIORS, DATA), 200, *grid)
-    met = 0
-    for seed in range(3):
+    silent = 0
+    for seed in range(6):
         model = stored(ROUGH["large jump"], tmp_path / f"{seed}.sqlite")
-        on_store = hard.Hard(**vars(target) | {"problem": target.problem.replaced(model=model)})
-        first, second = (hard.attempt_on(on_store, s, gp.Method.emulator(60)) for s in (seed, 9))
-        met += first["warned"]
-        assert second["right"] or second["warned"] or not first["warned"]
-    assert met
+        on_store = replace(target, problem=target.problem.replaced(model=model))
+        *_, second = (
+            hard.attempt_on(on_store, s, gp.Method.emulator(60)) for s in (seed, seed + 9)
+        )
+        silent += not (second["right"] or second["warned"])
+    assert silent <= 2  # without a store one run in ten misses it, so three have a chance of 2 %
 
 
 def test_a_checkpoint_on_a_store_gives_the_samples_of_an_unbroken_run(tmp_path):

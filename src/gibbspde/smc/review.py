@@ -133,6 +133,7 @@ class Review:
     def _missed_modes(self, particles: Particles, findings: Findings) -> Modes:
         landscape = Landscape(self.readings, self.prior, particles.weight)
         starts = findings.starts_and(promising(particles, STARTS_A_STAGE, among=250))
+        starts = np.vstack([starts, self.readings.leads(particles.points, particles.weight)])
         modes = _weighty(find_modes(landscape, starts), particles.log_evidence)
         lacking = [self._lacks(particles, landscape, modes[k : k + 1]) for k in range(len(modes))]
         return modes[np.flatnonzero(lacking)]

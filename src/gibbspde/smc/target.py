@@ -25,6 +25,9 @@ class Readings(Protocol):
     def afresh(self, points: Array) -> Array:
         """The losses, but never from a store of earlier calls."""
 
+    def leads(self, points: Array, weight: float) -> Array:
+        """Places (k, M) away from the samples at which it knows of a fair fit."""
+
     def explore(self, points: Array) -> Array:
         """The smooth readings (n, D) at points that may be far from the particles."""
 

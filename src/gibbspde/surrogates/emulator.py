@@ -32,6 +32,7 @@ CLEAR = 1.5
 BORDERLINE, SEEMING_TO_FAIL = 0.04, 0.9
 # The share of the samples that may fail when moved twice as far from their middle.
 BESIDE_FAILURES = 0.05
+LEADS = 4  # each costs the review a scout
 
 
 class Emulator(Design):
@@ -70,6 +71,10 @@ class Emulator(Design):
             rival=Search(self, surveyed, weight).rivals()[:1].ravel(),
         )
         return False
+
+    def leads(self, points: Array, weight: float) -> Array:
+        """A mode that the search has found may be one that no particle has ever seen."""
+        return Search(self, spaced(points, SURVEYED), weight).calls_elsewhere()[0][:LEADS]
 
     def inherit(self, state: EmulatorState) -> None:
         """The calls stay; what was concluded under the other loss does not."""

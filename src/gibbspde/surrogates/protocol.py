@@ -102,6 +102,9 @@ class Surrogate(Protocol[S]):
         parts = (points[part] for part in self.problem.batches(len(points)))
         return self.counted(np.hstack([self.losses(self.readings(x), x) for x in parts]))
 
+    def leads(self, points: Array, weight: float) -> Array:
+        return points[:0]
+
     def afresh(self, points: Array) -> Array:
         return self(points)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gibbspde.surrogates.design import Design, among, spread_out
+from gibbspde.surrogates.design import RECALLED, Design, among, spread_out
 from gibbspde.surrogates.interpolant import SURVEYED
 from gibbspde.surrogates.process import Process
 from gibbspde.surrogates.protocol import spaced
@@ -23,6 +23,7 @@ SURPRISE, SHARE_OF_THE_WAY = 10, 0.3
 PLAUSIBLE, SHARE_BY_CHANCE = 2.0, 0.01
 # Another mode lies so many of the samples' sds from each of them, along some parameter.
 APART = 3
+MOST_COMPARED = 5000  # calls with the samples
 # No call goes where the log prior is this much lower than at the samples.
 UNLIKELY = 10
 
@@ -39,7 +40,7 @@ class Search:
     def run(self) -> None:
         """Take stored calls that rival the samples, surround the posterior, and follow up suspects."""
         design, dimension = self.design, len(self.prior)
-        if design.recall(spaced(self.rivals(), SURVEYED)):
+        if design.recall(self.rivals()[:RECALLED]):
             design.learn(self.points)
         allowed = CALLS_A_PARAMETER * dimension - self._surround()
         while True:
@@ -57,48 +58,64 @@ class Search:
             allowed -= len(rows)
 
     def rivals(self) -> Array:
-        """The calls, of this run or stored, that are likelier than most samples yet far from all."""
+        calls, advantages = self.calls_elsewhere()
+        return calls[advantages > 0]
+
+    def calls_elsewhere(self) -> tuple[Array, Array]:
+        """The calls far from all samples, stored ones included, with the likeliest first; and how
+        far their log density exceeds that of the median sample."""
         design, prior = self.design, self.prior
 
         def log_density(points: Array, losses: Array) -> Array:
             log_jacobian = prior.from_unbounded(prior.to_unbounded(points))[1]
             return prior.log_density(points) + log_jacobian - self.weight * losses
 
-        typical = np.median(log_density(self.points, design(self.points)))
-        better = np.vstack([
-            calls[log_density(calls, design.losses(readings, calls)) > typical]
-            for calls, readings in [(design.state.atoms, design.state.values), design.stored]
-        ])  # fmt: skip
-        return better[self._apart(better)]
+        known = (design.state.atoms, design.state.values), design.stored
+        calls = np.vstack([points for points, _ in known])
+        losses = np.hstack([design.losses(readings, points) for points, readings in known])
+        densities = log_density(calls, losses)
+        rows = np.argsort(-densities)[: min(np.isfinite(densities).sum(), MOST_COMPARED)]
+        rows = rows[self._apart(calls[rows])]
+        return calls[rows], densities[rows] - np.median(
+            log_density(self.points, design(self.points))
+        )
 
     def _surround(self) -> int:
         """Call the model all around the posterior, whatever the process believes: it cannot know
         of a jump between its calls, with a better fit behind it. Returns the number of calls."""
         design, whole = self.design, self._fit_everywhere()
-        if not len(ring := self._ring(whole)):
+        if not len(ring := self.places[self._surrounding(whole, self.places)]):
             return 0
         outermost = np.union1d(ring.argmin(axis=0), ring.argmax(axis=0))
         wanted = design.affordable(ring[spread_out(ring, outermost, design.batch(len(outermost)))])
         if not len(wanted):
             return 0
-        if not among(wanted, design.stored[0]).all():
-            whole = self._without_stored(whole, ring)
-        foretold, goal = whole.predict(wanted), design.middle_and_radius(self.points)[0]
-        way = np.linalg.norm(foretold - goal, axis=1)
-        allowed = np.maximum(SURPRISE * whole.sds(wanted), SHARE_OF_THE_WAY * way)
-        expected = design.as_readings(foretold)
-        misses = np.linalg.norm(design.problem.scaled(design.call(wanted) - expected), axis=1)
-        design.update(surprised=bool((misses > allowed).any()))
+        retracing = among(wanted, design.stored[0]).all()
+        blind = whole if retracing else self._without_stored(whole, ring)
+        design.update(surprised=self._surprises(blind, wanted))
         design.learn(self.points)
         return len(wanted)
 
-    def _ring(self, whole: Process) -> Array:
-        """The places just outside the posterior."""
-        places, clear = self.places, self.design.clearance(self.places) > 1
+    def _surprises(self, blind: Process, wanted: Array) -> bool:
+        """Make the calls, and see whether any around the posterior is far from what was foretold."""
+        design, atoms = self.design, self.design.state.atoms
+        unseen = design.span.usable & ~among(atoms, blind.points) & self._surrounding(blind, atoms)
+        places = np.vstack([atoms[unseen], wanted])
+        foretold, goal = blind.predict(places), design.middle_and_radius(self.points)[0]
+        way = np.linalg.norm(foretold - goal, axis=1)
+        allowed = np.maximum(SURPRISE * blind.sds(places), SHARE_OF_THE_WAY * way)
+        expected = design.as_readings(foretold)  # new calls change the coordinates
+        found = np.vstack([design.state.values[unseen], design.call(wanted)])
+        misses = np.linalg.norm(design.problem.scaled(found - expected), axis=1)
+        return bool((misses > allowed).any())
+
+    def _surrounding(self, process: Process, places: Array) -> Array:
+        """Which places the process puts just outside the posterior."""
         with one_blas_thread(), np.errstate(all="ignore"):
-            heights = self._heights(whole.predict(places), places)
+            heights = self._heights(process.predict(places), places)
         near = np.abs(places - np.median(self.points, axis=0)) < self.prior.spread / 2
-        return places[(heights > 1) & (heights < HALO) & near.all(axis=1) & clear]
+        clear = self.design.clearance(places) > 1
+        return (heights > 1) & (heights < HALO) & near.all(axis=1) & clear
 
     def _without_stored(self, whole: Process, ring: Array) -> Process:
         """Without the stored calls around the posterior: a process that has smoothed over a jump
