@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from dataclasses import asdict
 
 import numpy as np
@@ -143,6 +144,15 @@ def test_a_black_box_is_known_by_its_answers(tmp_path):
     with pytest.raises(ValueError, match="differs in: model"):
         run(lambda xi: np.where(xi > 0, 3, 2) * xi)
     np.testing.assert_array_equal(run(lambda xi: xi + xi).samples, first.samples)
+
+
+def test_the_journal_does_not_answer_a_fresh_call(tmp_path):
+    problem = direct([stats.norm()], [1], readings=lambda xi: time.perf_counter_ns())
+    loss, point = (
+        gp.sampling.Run(problem, 9, 0, checkpoint=tmp_path / "run.nc").loss,
+        np.ones((1, 1)),
+    )
+    assert loss.solve_fully(point) == loss.solve_fully(point) < loss.solve_fully(point, fresh=True)
 
 
 def test_a_refusal_points_a_black_box_to_the_store(tmp_path):

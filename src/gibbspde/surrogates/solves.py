@@ -27,12 +27,12 @@ class Solves:
 
     def __call__(self, points: Array, fresh: bool) -> Sequence[Answer]:
         if not self.ledger:
-            return self._called(points)
+            return self._called(points, fresh)
         with chdir("."):  # or a simulator that changes the folder would hide a relative store
             known: list[Any] = [None] * len(points)
             if not fresh:
                 known = self.ledger.recall(self.completed(points), self._repeat)
-            new = iter(self._called(points[[answer is None for answer in known]]))
+            new = iter(self._called(points[[answer is None for answer in known]], fresh))
         return [
             next(new) if answer is None else self._seen([point], [answer])[0]
             for point, answer in zip(points, known, strict=True)
@@ -52,13 +52,17 @@ class Solves:
         points = np.reshape([call.point[free] for call in calls], (-1, free.sum()))
         return points, self._seen(points, [call.answer for call in calls])
 
-    def _called(self, points: Array) -> Sequence[Answer]:
+    def _called(self, points: Array, fresh: bool) -> Sequence[Answer]:
         self.pay(len(points))
-        together = _takes_batches(self.problem)
+        # Under a name of its own, the journal cannot answer a repeat with the first call.
+        name, together = (
+            "fresh_readings" if fresh else "full_readings",
+            _takes_batches(self.problem),
+        )
         if self.box is None:
-            rows = self.workers.map(FULL_READINGS, points, together)
+            rows = self.workers.map(Task(name, full_readings), points, together)
         else:
-            task = STORED_CALLS if self.ledger and not together else CALLS
+            task = Task(name, _calls, singly=bool(self.ledger) and not together)
             rows = self.workers.map(task, points, together, self._receive)
         # A model of one's own, and the journal of an earlier release, say "timed out" by inf.
         if timeout := getattr(self.problem.model, "timeout", None):
@@ -75,7 +79,7 @@ class Solves:
 
     def _repeat(self, whole: Array) -> Sequence[Answer]:
         self.pay(len(whole))
-        return self.workers.map(REPEATS, whole, _takes_batches(self.problem))
+        return self.workers.map(Task(None, _repeats), whole, _takes_batches(self.problem))
 
     def _seen(self, points: Any, answers: Sequence[Answer] | Array) -> Any:
         """The model's own readings as the problem takes them: checked, flat, and without gaps."""
@@ -131,9 +135,3 @@ def _calls(problem: Problem, points: Sequence[Array]) -> Sequence[Answer]:
 
 def _repeats(problem: Problem, whole: Any) -> Sequence[Answer]:
     return _black_box(problem)[0].fresh_answers(np.array(whole))  # type: ignore[union-attr]
-
-
-FULL_READINGS = Task("full_readings", full_readings)
-CALLS = Task("full_readings", _calls)
-STORED_CALLS = Task("full_readings", _calls, singly=True)
-REPEATS = Task(None, _repeats)
