@@ -180,11 +180,10 @@ def test_readings_may_have_the_shape_of_the_data(shape, method):
     problem = gp.Problem(gp.BlackBoxModel(lambda x: x[0] * design), PRIOR, data)
     posterior = gp.sample(problem, 2, 400, method=method)
     assert_matches(posterior, *gaussian_answer(design.reshape(6, 1), data.ravel(), 2))
-    (dots,) = [
-        n for n in gp.plots.residuals(problem, posterior).axes[0].lines if n.get_label() == "data"
-    ]
+    panels = gp.plots.residuals(problem, posterior).axes  # one for each channel
+    dots = [n.get_ydata() for panel in panels for n in panel.lines if n.get_label() == "data"]
     expected = data - np.median(posterior.samples) * design
-    np.testing.assert_allclose(dots.get_ydata(), expected.ravel(), atol=0.1)
+    np.testing.assert_allclose(np.hstack(dots), expected.ravel(), atol=0.1)
 
 
 def test_readings_of_another_shape_are_refused():
