@@ -50,22 +50,24 @@ report.say(
 # ## Is the mesh fine enough?
 #
 # A surrogate that matches a coarse mesh perfectly still gives a wrong answer. Here the data come from the
-# study's mesh, and the model has ten cells a side. Given a finer model, the audit takes the difference
+# study's mesh with 0.1 % noise, and the model has ten cells a side. The audit takes the difference
 # between the two off the data, at the posterior's mean. It samples the coarse model again, and repeats that
 # until the mean stays. Four more fine solves then check that the difference is the same all over the
 # posterior.
 
 # %%
-coarse = gp.examples.layered(problem.data, cells=10)
-rough = gp.sample(coarse, problem.weight, seed=seed)
+fine = gp.examples.layered(noise=0.001)
+coarse = gp.examples.layered(noise=0.001, data=fine.data, cells=10)
+rough = gp.sample(coarse, fine.weight, seed=seed)
 with warnings.catch_warnings(record=True, action="always") as caught:
-    mesh = gp.audit(coarse, rough, seed=seed, finer=problem.model)
-corrected = gp.sample(mesh.problem, problem.weight, seed=seed)
+    mesh = gp.audit(coarse, rough, seed=seed, finer=fine.model)
+corrected = gp.sample(mesh.problem, fine.weight, seed=seed)
 mesh
 
 # %% tags=["remove-input"]
+right = gp.sample(fine, fine.weight, seed=seed).samples.mean(axis=0)
 off, left = (
-    np.abs((p.samples.mean(axis=0) - posterior.samples.mean(axis=0)) / p.samples.std(axis=0)).max()
+    np.abs((p.samples.mean(axis=0) - right) / p.samples.std(axis=0)).max()
     for p in (rough, corrected)
 )
 report.say(

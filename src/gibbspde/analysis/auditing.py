@@ -64,7 +64,7 @@ class Audit:
     def __repr__(self) -> str:
         verdict = "passed" if self.passed else "FAILED"
         lines = [
-            f"Audit {verdict} at {len(self.weighted_errors)} samples: "
+            f"Audit {verdict}. At {len(self.weighted_errors)} samples "
             f"the largest W·|l − l̄| is {self.max_weighted_error:.2g}.",
             f"At most {self.share_bound:.1%} of the samples exceed {self.tolerance:g} "
             "(95 % confidence).",
