@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import stats
 
 from gibbspde.analysis.linearised import Linearised
 from gibbspde.analysis.matching import Match
@@ -17,7 +18,7 @@ from gibbspde.tools.arrays import Array
 
 # The share of the noise's variance by which residuals may differ from those foreseen.
 SURPRISE = 0.02
-# A channel's misfit that falls to this share shows that the earlier fit was poor.
+# A misfit that falls to this share shows that the earlier fit was poor.
 IMPROVED = 0.7
 
 
@@ -37,7 +38,7 @@ class Account:
     def stands_beside(self, later: "Account") -> bool:
         """Whether a disagreement is the model's, and not that of a fit that has since improved."""
         pairs = zip(self.loss.channels, later.loss.channels, strict=True)
-        improved = any(new.sd < IMPROVED * old.sd for old, new in pairs)
+        improved = stats.gmean([new.sd / old.sd for old, new in pairs]) < IMPROVED
         return not (self.parts.agree or later.parts.agree or improved)
 
 

@@ -105,7 +105,10 @@ class NoiseFit:
                 guess = group.best(group.optima(shift, trends=False), shift)
             if best.kind:
                 best = group.best([best, *group.about_a_trend(shift)], shift)
-            gain += group.score(best, shift) - group.score(guess, shift)
+            # Noise imitates a trend less easily in a field: its gains are half those in a series.
+            gain += (group.score(best, shift) - group.score(guess, shift)) * min(
+                len(group.units), 2
+            )
             guesses.append(guess)
         noise = self._noise(guesses)[0]
         # A likelihood ratio test, in which about every other group gains nothing.
