@@ -1,0 +1,170 @@
+"""Each of the emulator's rules, on a case that is laid out to need it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import gibbspde as gp
+from gibbspde.run.sampling import Run
+from gibbspde.study import hard
+from gibbspde.surrogates.process import Kernel, Process, most_informative
+from gibbspde.surrogates.search import Search
+
+BOX = stats.uniform(-3, 6)
+
+
+def column(*values):
+    return np.array(values, dtype=float).reshape(-1, 1)
+
+
+def cloud(centre, sd):
+    return np.random.default_rng(0).normal(centre, sd, (300, np.size(centre)))
+
+
+def emulator(readings, priors, data, calls, particles):
+    """One that has been to the prior and to the particles, and has made just these calls."""
+    run = Run(hard._problem(readings, priors, data), 300, 0, gp.Method.emulator())
+    run.loss.update(visited=np.vstack([run.prior_samples, particles[:40]]))
+    run.loss.call(calls)
+    for _ in range(3):
+        run.loss.learn(particles)
+    return run.loss
+
+
+def fitted(function, points, positive=False):
+    kernel = Kernel.untuned(np.full(points.shape[1], positive), np.median(points, axis=0))
+    process = Process(kernel, points, function(points), np.zeros(len(points)))
+    return process.tuned(points).tuned(points)
+
+
+def test_the_likelihoods_gradient_agrees_with_differences():
+    points = np.exp(cloud([0, 0], 0.5)[:12])
+    process = replace(fitted(np.sin, points, True), remoteness=np.arange(12.0))
+
+    def misfit(x):
+        kernel = replace(process.kernel, log_rates=x[:2], powers=x[2:4], log_variances=x[4:])
+        return replace(process, kernel=kernel).misfit(np.sin(points))
+
+    at = np.array([0.1, -0.3, 0.5, -1, 0.2, -5, -6])
+    differences = optimize.approx_fprime(at, lambda x: misfit(x)[0], 1e-6)
+    np.testing.assert_allclose(misfit(at)[1], differences, rtol=1e-3, atol=1e-4)
+
+
+def test_a_trend_goes_on_beyond_the_calls():
+    process = fitted(lambda x: x + 0.05 * np.sin(4 * x), column(*np.linspace(-3, 3, 25)))
+    assert process.predict(column(300)) == pytest.approx(300, rel=0.05)
+
+
+def test_a_reciprocal_is_learnt_as_a_power():
+    process = fitted(np.reciprocal, column(*np.geomspace(0.3, 10, 6)), positive=True)
+    assert process.predict(column(0.1)) == pytest.approx(10, rel=0.01)
+
+
+def test_a_fit_recovers_from_a_kernel_that_took_all_for_noise():
+    points, between = column(*np.linspace(-2, 2, 9)), column(0.25, 1.25)
+    process = fitted(lambda x: np.sin(2 * x), points)
+    stuck = replace(process.kernel, log_rates=np.array([5.0]), log_variances=np.array([-8, 2, 0.0]))
+    found = replace(process, kernel=stuck).tuned(points).predict(between)
+    np.testing.assert_allclose(found, np.sin(2 * between), atol=0.02)
+
+
+def test_a_wild_reading_that_is_remote_does_not_spoil_the_fit():
+    points, between = column(*np.linspace(-1, 1, 7), 3), column(-0.8, 0.1, 0.8)
+    values = np.where(points > 2, 1e6, np.sin(points))
+    kernel = fitted(np.sin, points[:-1]).kernel
+    process = Process(kernel, points, values, remoteness=np.append(np.zeros(7), 1e9))
+    np.testing.assert_allclose(process.predict(between), np.sin(between), atol=1e-3)
+
+
+def test_the_nearest_calls_count_even_if_none_is_among_the_particles():
+    found = emulator(np.exp, [BOX], [1], column(-2, -1, 1, 2, 2.9), cloud(0, 1e-3))
+    assert (found.state.remoteness == 0).sum() == 3
+
+
+def test_a_round_ends_once_the_risk_is_explained():
+    pairs = np.kron(np.eye(2), np.ones((2, 2)))
+    assert most_informative(pairs, np.ones(4), most=4).tolist() == [0, 2]
+    assert len(most_informative(pairs, np.ones(4), most=4, multiple=3)) == 3
+
+
+def test_calls_go_where_the_coming_stage_will_be():
+    particles = cloud(0, 1.2).clip(-2.9, 2.9)
+    found = emulator(np.sinh, [BOX], [3], column(-1.5, -1, -0.5, 0, 0.5, 1), particles)
+    assert found.refine(particles, 0, lambda _: (1000, False))
+    assert (found.state.atoms[6:] > 1).all()
+
+
+@pytest.mark.parametrize(("centre", "last"), [(0.3, True), (0.75, False)])
+def test_calls_find_the_edge_of_failure_though_the_readings_are_known(centre, last):
+    """Halfway between the calls, the edge seems to lie at 0.5: in the tail, or short of them all."""
+    particles, calls = cloud(centre, 0.08).clip(0, 0.94), column(-2, -1, 0, 1)
+    found = emulator(lambda x: np.where(x > 0.95, np.nan, x), [BOX], [centre], calls, particles)
+    assert found.refine(particles, 1, lambda _: (1, last))
+    assert np.isfinite(found(particles)).mean() > 0.5 and found.state.atoms[4:].min() > 0.25
+
+
+@pytest.mark.parametrize("edge", [0.15, 1])
+def test_failures_beside_the_samples_are_reported(edge):
+    particles, calls = cloud(0, 0.1).clip(max=0.14), column(-1, -0.1, 0.14, edge + 0.01)
+    found = emulator(lambda x: np.where(x > edge, np.nan, x), [BOX], [0], calls, particles)
+    while found.verify(particles, 50):
+        pass
+    assert any("right beside" in text for text in found.doubts()) == (edge < 1)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_check_meets_a_jump_in_either_tail(side):
+    particles, calls = cloud(0, 0.1), column(-0.1, -0.03, 0.03, 0.1)
+    particles = particles[np.argsort(np.abs(particles[:, 0]) > 0.15, kind="stable")]
+    particles = np.roll(particles, 100, axis=0)  # no ordinary check falls in a tail
+    found = emulator(lambda x: x + (side * x > 0.15), [BOX], [0], calls, particles)
+    found.update(searched=True)
+    assert found.verify(particles, 50)
+
+
+def searched(readings, prior, calls):
+    particles = cloud(2, 0.003)
+    found = emulator(readings, [prior], readings(column(2))[0], calls, particles)
+    Search(found, particles, 5000).run()
+    return found, particles
+
+
+def test_the_search_descends_to_a_mirrored_mode_and_tells_the_scouts():
+    found, particles = searched(np.cosh, BOX, column(-2.9, -1, 0, 1, 1.9, 2, 2.1, 2.9))
+    assert found.leads(particles, 5000)[0] == pytest.approx(-2, abs=0.02)
+
+
+def test_the_search_makes_no_call_where_the_prior_forbids():
+    particles, calls = cloud(2, 0.003), column(-2.9, -1, 0, 1, 1.9, 2, 2.1, 2.9)
+    found = emulator(np.cosh, [stats.norm(2, 0.6)], [np.cosh(2)], calls, particles)
+    found.update(visited=np.vstack([[-0.5], found.state.visited]))  # from here it leads to −2
+    Search(found, particles, 5000).run()
+    assert (found.state.atoms[len(calls) :] > -1).all()
+
+
+def test_a_model_that_varies_too_fast_is_not_taken_to_have_one_mode():
+    def readings(x):
+        return np.sin(x * np.arange(30, 60))
+
+    found, _ = searched(readings, BOX, column(*np.linspace(-2.9, 2.9, 9), 1.995, 2, 2.005))
+    assert any("cannot rule out" in text for text in found.doubts())
+    assert found.state.hiding_places > 60  # more than the descents alone could find
+
+
+def test_a_likelier_call_far_from_the_samples_is_reported():
+    particles, calls = cloud(2, 0.003), column(-2, 0, 1.9, 2.001, 2.1)
+    found = emulator(np.square, [BOX], [4], calls, particles)
+    while found.verify(particles, 5000):
+        pass
+    assert any("miss a mode: the call at x0 = -2" in text for text in found.doubts())
+
+
+@pytest.mark.parametrize("weight", [0, 5])
+def test_a_model_that_ignores_its_parameters_leaves_the_prior(weight, tmp_path):
+    problem = hard._problem(lambda x: np.ones((len(x), 2)), [BOX] * 2, [1, 1])
+    posterior = gp.sample(problem, weight, 300, method=gp.Method.emulator())
+    assert stats.kstest(posterior.samples[:, 0], BOX.cdf).pvalue > 1e-4
+    posterior.save(tmp_path / "posterior.nc")
+    assert gp.Posterior.load(tmp_path / "posterior.nc").summary() == posterior.summary()
