@@ -19,6 +19,8 @@ from gibbspde.tools.arrays import Array
 DEFINITE, GENERAL, COMPLEX = 2, 11, 13
 ANALYSE, FACTORISE, SOLVE, RELEASE = 11, 22, 33, -1
 OUT_OF_MEMORY = -2, -9
+# PARDISO divides its work for so many threads, however many run. That division decides the digits.
+PLANNED_THREADS = 8
 
 
 @cache
@@ -30,6 +32,14 @@ def library() -> Any:
     return pypardiso.ps.libmkl
 
 
+def _threads() -> int:
+    """As many as the user asked for, or else as the cores on which this process may run."""
+    asked = os.environ.get("MKL_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or ""
+    if asked.isdigit():
+        return int(asked)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _call(handle: Array, kind: int, phase: int, matrix: Any, settings: Array, load: Array) -> Any:
     """The error code, and the solution for the rows of `load`."""
     solution, error = np.empty_like(load), np.zeros(1, np.int32)
@@ -37,9 +47,8 @@ def _call(handle: Array, kind: int, phase: int, matrix: Any, settings: Array, lo
     entries = matrix.data, matrix.indptr, matrix.indices
     arrays = handle, *head, *entries, quiet, count, settings, quiet
     pointers = [ctypes.c_void_p(a.ctypes.data) for a in (*arrays, load, solution, error)]
-    asked = os.environ.get("MKL_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or ""
     # The run's limit of one thread is for small matrices, and does not apply here.
-    before = library().MKL_Set_Num_Threads_Local(int(asked) if asked.isdigit() else os.cpu_count())
+    before = library().MKL_Set_Num_Threads_Local(_threads())
     try:
         library()["pardiso"](*pointers)
     finally:
@@ -56,7 +65,7 @@ class Analysis:
         self.kind, self.matrix = kind, matrix
         self.handle, self.settings = np.zeros(64, np.intp), np.zeros(64, np.int32)
         # Own settings, METIS, zero-based indices, and the same digits on any number of threads.
-        self.settings[[0, 1, 34, 33]] = 1, 2, 1, os.cpu_count() or 1
+        self.settings[[0, 1, 34, 33]] = 1, 2, 1, PLANNED_THREADS
         if kind != DEFINITE:  # the usual threshold for small pivots, with scaling and matching
             self.settings[[9, 10, 12]] = 13, 1, 1
         weakref.finalize(
@@ -100,11 +109,7 @@ class Pardiso:
         if analysis.failed or analysis.call(FACTORISE, np.zeros(1))[0] or analysis.settings[13]:
             return None
         weakref.finalize(solve, idle.append, analysis)
-        if kind != DEFINITE:
-            load = matrix @ np.cos(np.arange(matrix.shape[0]))
-            if not np.linalg.norm(matrix @ solve(load) - load) <= 1e-10 * np.linalg.norm(load):
-                return None
-        return solve
+        return solve if kind == DEFINITE or _solves_accurately(matrix, solve) else None
 
     def _upper_triangle(self, matrix: sparse.csr_array) -> sparse.csr_array:
         if self._upper is None:
@@ -114,3 +119,11 @@ class Pardiso:
             self._upper = slots, matrix.indices[slots], starts
         slots, columns, starts = self._upper
         return sparse.csr_array((matrix.data[slots], columns, starts), matrix.shape)
+
+
+def _solves_accurately(matrix: sparse.csr_array, solve: Callable[..., Array]) -> bool:
+    """Each equation counts at its own size, or a penalty row would hide the errors of all others."""
+    load, sizes = matrix @ np.cos(np.arange(matrix.shape[0])), abs(matrix).sum(axis=1)
+    with np.errstate(all="ignore"):
+        residual = np.linalg.norm((matrix @ solve(load) - load) / sizes)
+        return bool(residual <= 1e-10 * np.linalg.norm(load / sizes))
