@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import lapack
 
 import gibbspde as gp
 from gibbspde.models.reduced import ReducedModel, new_directions
+from gibbspde.models.system import Coefficients
 
 
 @settings(derandomize=True, max_examples=40, deadline=None)
@@ -35,3 +37,34 @@ def test_a_full_basis_reproduces_the_model_definite_or_not(size, symmetric):
     assert np.isnan(readings[0]).all()
     expected = [np.linalg.solve(np.tensordot(row, matrices, 1), model.loads[0]) for row in a[1:]]
     np.testing.assert_allclose(readings[1:], expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [6, 50])
+def test_definite_matrices_take_half_the_work_of_elimination(size, monkeypatch):
+    model = gp.AffineModel([np.eye(size)], [np.ones(size)], np.eye(size), np.asarray)
+    reduced = ReducedModel.empty(model.affine).grown(model.affine, np.eye(size))
+    monkeypatch.delattr(np.linalg, "solve")
+    a = np.linspace(1, 2, 20)[:, None]
+    np.testing.assert_allclose(reduced.readings(model.affine.coefficients(a)) * a, 1)
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_changes_and_adjoints_take_one_factorisation_a_matrix(unit, monkeypatch):
+    rng, factorised, find = np.random.default_rng(0), [], lapack.get_lapack_funcs
+
+    def counting(*arguments):
+        factorize, substitute = find(*arguments)
+        return lambda A, **how: factorised.append(A) or factorize(A, **how), substitute
+
+    matrices, load = rng.standard_normal((2, 5, 5)), rng.standard_normal(5)
+    reduced = ReducedModel(matrices, load[None], np.eye(5), symmetric=False)
+    a = [1, unit] * (rng.normal(size=(3, 1, 2, 2)) + 1e-7 * rng.normal(size=(3, 4, 2, 2)))
+    full = np.tensordot(a, matrices, 1)
+    exact, adjoint = np.linalg.solve(full, load), np.linalg.solve(full[:, 0, 0].mT, load)
+    monkeypatch.setattr(lapack, "get_lapack_funcs", counting)
+    monkeypatch.delattr(np.linalg, "solve")
+    changes = reduced.changes(Coefficients(a, np.ones((3, 4, 2, 1), a.dtype)))
+    np.testing.assert_allclose(changes, exact[:, 1:] - exact[:, :1], rtol=1e-3, atol=1e-12)
+    solve, loads = reduced.solver(a[:, 0, 0]), np.tile(load, (3, 1))
+    np.testing.assert_allclose([solve(loads), solve(loads, True)], [exact[:, 0, 0], adjoint])
+    assert len(factorised) == 3 * 2 + 3

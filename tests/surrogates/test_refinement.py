@@ -11,6 +11,7 @@ import gibbspde as gp
 from gibbspde.run.sampling import Run
 from gibbspde.smc.loop import Sampler
 from gibbspde.study import cases, stress
+from gibbspde.surrogates import pooled
 from gibbspde.surrogates.pooled import PooledSurrogate
 from gibbspde.surrogates.refinement import Assessment
 
@@ -30,6 +31,29 @@ def test_a_blind_indicator_is_caught(monkeypatch):
     monkeypatch.setattr(Sampler, "judge", lambda self, state: (state, None))
     with pytest.raises(AssertionError):
         test_the_default_holds_its_tolerance("Random truths")
+
+
+@pytest.mark.parametrize("believed", [False, True])
+def test_the_last_check_finds_out_an_indicator_that_shows_no_error(believed):
+    example = gp.examples.layered(cells=10)
+    run = Run(example, 100, 0, gp.Method(compress=False))
+    next(run.steps(example.weight, progress=False))
+    run.loss.update(error_shapes=0 * run.loss.state.error_shapes, verified=believed)
+    assert run.loss.verify(run.particles.points, example.weight) != believed
+
+
+def test_paths_are_steered_by_a_smaller_basis_than_the_loss_has(monkeypatch):
+    example, sizes, gradients = gp.examples.inclusion(cells=9), [], pooled.reduced_gradients
+    run = Run(example, 200, 0)
+    run.temper(example.weight, progress=False)
+
+    def spy(model, *rest):
+        sizes.append(len(model.observation))
+        return gradients(model, *rest)
+
+    monkeypatch.setattr(pooled, "reduced_gradients", spy)
+    run.loss.steering(run.particles.points, example.weight)(run.particles.points)
+    assert 0 < max(sizes) < run.loss.state.size
 
 
 @pytest.mark.parametrize("method", [gp.Method(max_atoms=1), gp.Method.paper(max_atoms=2)])
@@ -136,8 +160,9 @@ def test_a_model_that_is_singular_everywhere():
         gp.sample(gp.Problem(model, {"k": stats.norm()}, [0, 0]), 1, 50)
 
 
-def test_a_source_that_two_places_explain_keeps_both():
+def test_a_source_that_two_places_explain_keeps_both(monkeypatch):
     """Most snapshots barely reach the sensors, which must not blind the indicator."""
+    monkeypatch.setattr(Sampler, "judge", lambda self, state: (state, None))  # scouts would help
     nodes, identity = np.arange(1, 101) / 101, np.eye(100)
     matrix = 101**2 * (2 * identity - np.eye(100, k=1) - np.eye(100, k=-1)) + 3000 * identity
     model = gp.AffineModel(

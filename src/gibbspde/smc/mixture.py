@@ -94,8 +94,7 @@ def fit(points: Array, masses: Array) -> Mixture:
 
 
 def split(mixture: Mixture, points: Array, rng: np.random.Generator) -> Mixture:
-    """Halve each component that has the points for it, along the direction to one of them, and
-    then improve all by EM."""
+    """Halve each component that has the points for it, then improve all by EM."""
     fewest = 2 * (points.shape[1] + 2)
     halves = []
     for k, members in enumerate(mixture.memberships(points)):
@@ -103,7 +102,7 @@ def split(mixture: Mixture, points: Array, rng: np.random.Generator) -> Mixture:
             halves.append(members)
             continue
         white = (points - mixture.means[k]) @ mixture.inverse_roots[k].T
-        side = white @ white[rng.choice(len(white), p=members / members.sum())] > 0
+        side = _two_lumps(white, members / members.sum(), rng)
         halves += [members * side, members * ~side]
     masses = np.array(halves)
     for _ in range(EM_ROUNDS):
@@ -113,3 +112,14 @@ def split(mixture: Mixture, points: Array, rng: np.random.Generator) -> Mixture:
         mixture = fit(points, masses[enough])
         masses = mixture.memberships(points)
     return mixture
+
+
+def _two_lumps(white: Array, shares: Array, rng: np.random.Generator) -> Array:
+    """The side of each point along the direction that looks most like two lumps."""
+    directions = white[rng.choice(len(white), 16, p=shares)].T
+    for _ in range(4):
+        directions = white.T @ (shares[:, None] * np.sign(white @ directions))
+    heights = white @ directions / np.maximum(np.linalg.norm(directions, axis=0), SMALLEST)
+    # Skewness² − kurtosis is greatest for a distribution on two points.
+    squares = heights * heights
+    return heights[:, np.argmax((shares @ (squares * heights)) ** 2 - shares @ squares**2)] > 0

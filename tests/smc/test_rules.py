@@ -1,0 +1,137 @@
+"""Each special case of the moves, the scouts and the review, on a problem that needs it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import direct
+
+import gibbspde as gp
+from gibbspde.run.sampling import Run
+from gibbspde.smc import mixture, review, scouts
+from gibbspde.smc.moves import Chains, Memory, Mixing, slow_stage
+from gibbspde.smc.particles import Particles
+from gibbspde.study import hard
+
+
+def finished(name, seed=0):
+    target = hard.load(name)
+    run = Run(target.problem, 1000, seed)
+    run.temper(target.weight, progress=False)
+    return run
+
+
+def evaluations(run):
+    return run.loss.state.cost.factorizations + run.loss.state.cost.surrogate_evaluations
+
+
+def scouted(name, count):
+    """The modes from `count` draws of the prior, and the calls that they took."""
+    target = hard.load(name)
+    run = Run(target.problem, count, 0)
+    landscape = scouts.Landscape(run.loss, run.problem.prior, target.weight)
+    return scouts.find_modes(landscape, run.particles.points), evaluations(run)
+
+
+@pytest.fixture(scope="module")
+def banana():
+    return finished("Thin banana")
+
+
+@pytest.mark.parametrize(
+    ("name", "rule", "off"),
+    [("50 sds out", "review.LONG_RUN", 10**9), ("layered_05", "proposal.TILTS", np.zeros(1))],
+)
+def test_a_rule_saves_a_third_of_the_evaluations(name, rule, off, monkeypatch):
+    usual = evaluations(finished(name))
+    monkeypatch.setattr(f"gibbspde.smc.{rule}", off)
+    assert evaluations(finished(name)) > 1.5 * usual
+
+
+def test_stages_are_hurried_while_a_shortcut_is_likely(banana):
+    assert max(stage.moves for stage in banana.stages[:-1]) == slow_stage(2)
+
+
+def test_a_mere_correction_of_the_loss_takes_the_fewest_moves(banana):
+    corrected = banana.sampler.tempering.stage(banana.state, banana.particles.weight)
+    assert 2 * corrected.mixing.moves < banana.state.mixing.moves
+
+
+def test_one_outlier_that_stays_put_does_not_hold_up_a_stage():
+    before, after = np.random.default_rng(0).standard_normal((2, 1000, 2))
+    before[0] = after[0] = 1000
+    start, now = (Particles(x[:, :1], x[:, 1], np.full(1000, 1e-3)) for x in (before, after))
+    chains = Chains(now, None, direct([stats.norm()], [0]).prior)
+    assert Memory(start, Mixing()).of(chains) < 4 / np.sqrt(1000)
+
+
+def test_one_split_finds_two_lumps_among_six_directions():
+    rng = np.random.default_rng(0)
+    points = rng.standard_normal((1000, 6))
+    points[:500, 0] += 12
+    halves = mixture.split(mixture.fit(points, np.ones((1, 1000))), points, rng)
+    np.testing.assert_allclose(np.sort(halves.means[:, 0]), [0, 12], atol=4 / np.sqrt(500))
+
+
+def test_scouts_that_are_led_back_to_a_curved_ridge_reach_its_top_sooner(monkeypatch):
+    modes, calls = scouted("Thin banana", 30)
+    monkeypatch.setattr(scouts, "CORRECTIONS", 0)
+    assert len(modes) == 1 and scouted("Thin banana", 30)[1] > 2 * calls
+
+
+def test_hopeless_scouts_give_up_and_the_best_mode_stays(monkeypatch):
+    modes, calls = scouted("Shear frame", 60)
+    monkeypatch.setattr(scouts, "HOPELESS", np.inf)
+    all_modes, all_calls = scouted("Shear frame", 60)
+    assert calls < 0.9 * all_calls
+    assert modes.log_masses[0] == pytest.approx(all_modes.log_masses[0], abs=scouts.SETTLED)
+
+
+def test_scouts_weigh_a_mode_rightly_under_a_loss_with_kinks():
+    """Narrow differences see no curvature on the straight parts of Huber's loss."""
+    modes = scouted("Resonance", 30)[0]
+    assert modes.log_masses[0] == pytest.approx(hard.load("Resonance").log_evidence, abs=0.5)
+    assert np.median([evaluations(finished("Resonance", seed)) for seed in range(3)]) < 33_000
+
+
+def test_no_shortcut_leads_to_a_mode_that_few_scouts_reached(monkeypatch):
+    """All particles are copies of one, in the well that holds a fifth of the mass."""
+    target = hard.load("Late mode")
+    run = Run(target.problem, 50, 0)
+    draws = replace(run.particles, points=np.tile([-5, -5, 0.1], (50, 1)))
+    assert run.sampler.review.shortcut(draws, review.Findings(), target.weight)[1] is None
+    monkeypatch.setattr(review, "AGREEING", 1)
+    assert run.sampler.review.shortcut(draws, review.Findings(), target.weight)[1] is not None
+
+
+@pytest.mark.filterwarnings("ignore::gibbspde.TrustWarning")
+def test_a_shortcut_to_a_mode_that_is_not_gaussian_would_be_wrong(monkeypatch):
+    monkeypatch.setattr(review, "NEARLY_GAUSSIAN", 0)
+    target = hard.load("Thin banana")
+    posterior = gp.sample(target.problem, target.weight)
+    assert not target.is_right(posterior.samples, posterior.log_evidence)
+
+
+def test_a_long_run_doubles_before_it_tries_another_shortcut(banana):
+    long_run = review.Findings(effort=review.LONG_RUN)
+    findings, guide = banana.sampler.review.shortcut(banana.particles, long_run, 0.5)
+    due = [
+        replace(findings, effort=effort).shortcut_is_due(banana.particles, Mixing())
+        for effort in (2 * review.LONG_RUN - 1, 2 * review.LONG_RUN)
+    ]
+    assert guide is None and due == [False, True]
+
+
+@pytest.mark.parametrize(("name", "again"), [("Funnel", True), ("Frequency", False)])
+def test_a_repair_that_found_more_mass_is_repeated_unless_it_is_gaussian(name, again):
+    run = finished(name)
+    findings = review.Findings(repairs=1, least_log_evidence=run.particles.log_evidence - 3)
+    guide = run.sampler.judge(replace(run.state, findings=findings))[1]
+    assert (guide is not None) == again
+
+
+def test_a_repair_that_lost_mass_is_reported(banana):
+    findings = review.Findings(repairs=1, least_log_evidence=banana.particles.log_evidence + 1)
+    state, guide = banana.sampler.judge(replace(banana.state, findings=findings))
+    assert guide is None and state.findings.unexplored == pytest.approx(1, abs=0.2)
