@@ -40,13 +40,14 @@ report.slider(
 # A process knows nothing of what happens between its calls. So before a run returns, it spends fresh
 # calls in three places: around the posterior, where a jump would hide a better fit; wherever else it finds
 # that the readings might yet match the data; and at ordinary and outlying samples. If they belie the
-# emulator it is refined, and if that does not help the run [warns](../../limits.md).
+# emulator it is refined, and if that does not help the run [warns](../../limits.md). It then also
+# repeats a few calls, to see whether the model is deterministic.
 #
 # ## What it takes
 #
 # Five seeds of 1000 particles, with every call counted. The last three problems are a nonlinear, a
 # transient and a geometric one, with 4, 8 and 4 parameters and references by importance sampling. From
-# `make bench PARTS="emulator pyvbmc hard_emulator"`.
+# `make bench PARTS="emulator pyvbmc hard_emulator ordinary_emulator"`.
 
 # %% tags=["remove-input"]
 measured, peer = results["emulator"], results["pyvbmc"]
@@ -75,10 +76,16 @@ outcomes = {
 }
 counts = [sum(found.count(kind) for found in outcomes.values()) for kind in hard.OUTCOMES]
 silent = [f'"{name}"' for name, found in outcomes.items() if hard.OUTCOMES[-1] in found]
+everyday = [run for runs in results["ordinary_emulator"].values() for run in runs]
+calls = benchmark.column(everyday, "calls")
 report.say(
     f"The log evidence errs by at most {max(abs(run['evidence_error']) for run in every):.2f}, and "
     f"{sum(run['warned'] for run in every)} of these {len(every)} runs warned. PyVBMC has its defaults "
     f"and one seed. {' '.join(large)}\n\n"
+    f"**Ordinary problems.** On {len(results['ordinary_emulator'])} calibration problems with ODEs, "
+    f"kinks, steps, mirrored modes and a sloppy ridge, {sum(run['right'] for run in everyday)} of "
+    f"{len(everyday)} runs are right and {sum(run['warned'] for run in everyday)} warn. They take "
+    f"{report.spread(calls)} calls; oscillations and kinks take the most.\n\n"
     f"**Where it fails.** On [the hard targets](../hard/hard.ipynb), {counts[0]} runs are right, "
     f"{counts[1]} warn and {counts[2]} are silently wrong, on {', '.join(silent)}. A few dozen calls "
     "cannot find a feature that fills a small part of the prior and leaves no trace outside it. "

@@ -158,3 +158,13 @@ def test_a_solvers_noise_is_named_only_if_it_matters(sd):
     posterior = gp.sample(problem, 200, 300, method=EMULATOR)
     assert any("not deterministic" in text for text in posterior.warnings) == (sd > 1e-3)
     assert posterior.cost.factorizations < 250
+
+
+@lenient
+def test_calls_imported_with_few_digits_are_not_taken_for_chance(tmp_path):
+    model = stored(decay, tmp_path / "calls.sqlite")
+    points = np.random.default_rng(0).normal([3, 1], 0.1, (300, 2))
+    model.add_calls(points, decay(points).round(3))
+    problem = gp.Problem(model, PRIOR, DATA, gp.losses.Squared(scale=0.2))
+    posterior = gp.sample(problem, 200, 300, method=gp.Method.emulator(40))
+    assert not any("not deterministic" in text for text in posterior.warnings)

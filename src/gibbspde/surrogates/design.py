@@ -100,8 +100,12 @@ class Design(Interpolant):
         move weight · loss at the points."""
         if self.state.repeats > REPEATED * len(self.state.atoms) or not self.calls_left:
             return
-        worst = np.argsort(-np.linalg.norm(self.process.weights[-LATEST:], axis=1))
-        rows = np.flatnonzero(self.succeeded)[-LATEST:][worst][: self.batch(2)][: self.calls_left]
+        # Stored calls prove nothing: they may have been imported with few digits.
+        own = np.flatnonzero(~among(self.process.points, self.stored[0]))[-LATEST:]
+        worst = own[np.argsort(-np.linalg.norm(self.process.weights[own], axis=1))]
+        rows = np.flatnonzero(self.succeeded)[worst[: min(self.batch(2), self.calls_left)]]
+        if not len(rows):
+            return
         changes = self.solve_fully(self.state.atoms[rows], fresh=True) - self.state.values[rows]
         readings = self.readings(points := spaced(points, 30))
         losses, jitter = self.losses(readings, points), self.state.jitter

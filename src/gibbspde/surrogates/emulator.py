@@ -32,7 +32,8 @@ CLEAR = 1.5
 BORDERLINE, SEEMING_TO_FAIL = 0.04, 0.9
 # The share of the samples that may fail when moved twice as far from their middle.
 BESIDE_FAILURES = 0.05
-LEADS = 4  # each costs the review a scout
+# The calls away from the samples from which the review's scouts start too.
+LEADS = 4
 
 
 class Emulator(Design):

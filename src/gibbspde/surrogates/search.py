@@ -13,8 +13,8 @@ from gibbspde.tools.workers import one_blas_thread
 
 # A model that varies fast is never known everywhere, so the search has a budget of its own.
 CALLS_A_PARAMETER = 15
-# Heights are in weight · loss above the median sample. The posterior's edge lies at EDGE + M, and
-# its surroundings reach HALO times as high.
+# The posterior's edge lies EDGE + M above the median sample in weight · loss, and its surroundings
+# reach HALO times as high.
 EDGE, HALO = 10, 20
 # There a smooth model stays within so many predicted sds, or this share of the way to the posterior.
 SURPRISE, SHARE_OF_THE_WAY = 10, 0.3
@@ -23,7 +23,8 @@ SURPRISE, SHARE_OF_THE_WAY = 10, 0.3
 PLAUSIBLE, SHARE_BY_CHANCE = 2.0, 0.01
 # Another mode lies so many of the samples' sds from each of them, along some parameter.
 APART = 3
-MOST_COMPARED = 5000  # calls with the samples
+# Of a large store, only so many of the likeliest calls are compared with the samples.
+MOST_COMPARED = 5000
 # No call goes where the log prior is this much lower than at the samples.
 UNLIKELY = 10
 
@@ -58,6 +59,7 @@ class Search:
             allowed -= len(rows)
 
     def rivals(self) -> Array:
+        """The calls that are likelier than most samples, yet far from all."""
         calls, advantages = self.calls_elsewhere()
         return calls[advantages > 0]
 
@@ -76,9 +78,8 @@ class Search:
         densities = log_density(calls, losses)
         rows = np.argsort(-densities)[: min(np.isfinite(densities).sum(), MOST_COMPARED)]
         rows = rows[self._apart(calls[rows])]
-        return calls[rows], densities[rows] - np.median(
-            log_density(self.points, design(self.points))
-        )
+        typical = np.median(log_density(self.points, design(self.points)))
+        return calls[rows], densities[rows] - typical
 
     def _surround(self) -> int:
         """Call the model all around the posterior, whatever the process believes: it cannot know
