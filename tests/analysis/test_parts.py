@@ -197,3 +197,18 @@ def test_a_wrong_pde_is_covered_and_independent_noise_only_warns():
         for r in results
     )
     assert fitted.max() < 2 and plain.min() > 4 and all(len(r.warnings) == 1 for r in results)
+
+
+def test_a_drift_that_follows_an_oscillation_is_no_noise():
+    times = np.linspace(0, 10, 500)
+    design = np.exp(-times / 5)[:, None] * np.c_[np.cos(2 * times), np.sin(2 * times)]
+    for seed in range(4):
+        data = noise(seed, 500) + 10 * design[:, 1] * np.exp(-0.4 * times)
+        assert not compared(design, data, fitted=True, sensors=times).agree
+
+
+def test_a_dead_channel_does_no_harm():
+    design, data = np.r_[LINE, 0 * LINE], np.r_[noise(0), np.zeros(200)]
+    problem = problem_of(design, data, channels=np.repeat(["live", "dead"], 200))
+    sds = gp.calibrate_weight(problem, noise="fitted").posterior.samples.std(axis=0)
+    np.testing.assert_allclose(sds, np.sqrt(np.linalg.inv(LINE.T @ LINE).diagonal()), rtol=0.25)

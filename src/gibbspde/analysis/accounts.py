@@ -65,7 +65,10 @@ def account_for(
     """
     assert isinstance(problem.loss, Whitened)
     base, channels = problem.loss.base, problem.loss.channels
-    scaled = fit.through(base.scaled)
+    # Noise at the level of round-off lets a channel that is fitted exactly count like any other.
+    sizes = np.where(problem.data == 0, np.abs(problem.data).max() * 1e-6, problem.data)
+    dither = 1e-13 * sizes * np.random.default_rng(0).standard_normal(fit.residuals.shape)
+    scaled = replace(fit, residuals=fit.residuals + dither).through(base.scaled)
     if not base.quadratic:
         scaled = replace(scaled, residuals=without_spikes(scaled.residuals, channels))
     with np.errstate(all="ignore"):
@@ -78,9 +81,10 @@ def account_for(
             noise, shift, widening = noise_fit.likeliest(level, rng)
     residuals = fit.after(shift)
     # A threshold in the loss stays as many standard deviations as it was.
-    unit = np.median([robust_sd(base.scaled(residuals)[:, c.rows]) for c in channels])
+    unit = np.median([robust_sd(base.scaled(residuals + dither)[:, c.rows]) for c in channels])
     loss = Whitened(base, noise.channels, float(unit))
-    match = Match.of(problem.replaced(loss=loss), residuals, base.penalty)
+    match = Match.of(problem.replaced(loss=loss), residuals + dither, base.penalty)
+    match = replace(match, residuals=residuals)
     if not 0 < match.matched < np.inf:
         raise ValueError("no weight calibrates this problem under the fitted noise")
     if not comparison.agree:

@@ -23,6 +23,7 @@ PURE, PATCHES_IN_A_PURE_SERIES, PATCHES_IN_A_PURE_FIELD = 0.03, 8, 4
 TELLING_PLACES = 32
 # A trend beneath correlated noise: its degree, and the sizes tried, in sds of that noise.
 DEGREE, TREND_SIZES = 8, (3, 10, 30, 100)
+DRIFT_DEGREE, DRIFTING = 3, 2  # how many directions of the parameters may drift
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Guess:
 def squares(products: Array, shift: Array) -> Array:
     """Each channel's sum of squares after a shift of the parameters; at least its round-off."""
     mix = np.append(1, -shift)
-    return np.maximum(products @ mix @ mix, 1e-15 * products[:, 0, 0] + np.finfo(float).tiny)
+    return np.maximum(products @ mix @ mix, 1e-15 * products[:, 0, 0])
 
 
 class Group:
@@ -108,15 +109,21 @@ class Group:
         correlated = (partial(allowed, kind) for kind in range(1, len(self.odds)))
         return [self.guess(0, np.zeros(self.size)), *(self._optimum(g, shift) for g in correlated)]
 
-    def about_a_trend(self, shift: Array) -> list[Guess]:
-        """For series, the best guess of rough noise about a trend in each channel.
+    def about_trends(self, shift: Array) -> list[Guess]:
+        """For series, the best guesses of rough noise about a curve, and about drifting parameters.
 
-        One kernel cannot show a trend beneath noise that is itself correlated.
+        One kernel shows neither a trend beneath correlated noise, nor one that follows the signal.
         """
-        if len(self.units) > 1:
-            return []
+        families = (_curves, _drifts) if len(self.units) == 1 else ()
+        return [self._about(shapes, shift) for shapes in families]
+
+    def _about(self, shapes: Callable[[Array, Array], Array], shift: Array) -> Guess:
         extended, kept = copy(self), len(self.columns[0])
-        extended.columns = list(map(_with_shapes, self.places, self.columns))
+        extended.columns = []
+        for places, columns in zip(self.places, self.columns, strict=True):
+            along = np.interp(places[:, 0], places[[0, -1], 0], [-1, 1])
+            added = shapes(along, columns)[:, None].repeat(columns.shape[1], axis=1)
+            extended.columns.append(np.vstack([columns, added]))
 
         def guess(normals: Array) -> Guess:
             whole = extended.guess(1, normals)
@@ -129,7 +136,7 @@ class Group:
                 options.append(replace(whole, products=products, log_prior=log_prior))
             return self.best(options, shift)
 
-        return [self._optimum(guess, shift)]
+        return self._optimum(guess, shift)
 
     def best(self, guesses: list[Guess], shift: Array) -> Guess:
         return max(guesses, key=lambda guess: self.score(guess, shift))
@@ -144,13 +151,20 @@ class Group:
         return guess(optimize.minimize(cost, simplex[0], method="Nelder-Mead", options=options).x)
 
 
-def _with_shapes(places: Array, columns: Array) -> Array:
-    """The columns, then polynomials that are smaller the more they wiggle, and a step a quarter."""
-    x = np.interp(places[:, 0], places[[0, -1], 0], [-1, 1])
-    polynomials = np.polynomial.legendre.legvander(x, DEGREE).T / np.arange(1, DEGREE + 2)[:, None]
-    steps = x > np.quantile(x, [[0.25], [0.5], [0.75]])
-    shapes = np.vstack([polynomials, steps / 4])[:, None]
-    return np.vstack([columns, shapes.repeat(columns.shape[1], axis=1)])
+def _polynomials(along: Array, degree: int) -> Array:
+    """Legendre's on [−1, 1], smaller the more they wiggle."""
+    return np.polynomial.legendre.legvander(along, degree).T / np.arange(1, degree + 2)[:, None]
+
+
+def _curves(along: Array, columns: Array) -> Array:
+    steps = along > np.quantile(along, [[0.25], [0.5], [0.75]])
+    return np.vstack([_polynomials(along, DEGREE), steps / 4])
+
+
+def _drifts(along: Array, columns: Array) -> Array:
+    axes = np.linalg.svd(columns[1:].mean(axis=1), full_matrices=False)[2]
+    slopes = axes[:DRIFTING] * np.sqrt(len(along))
+    return np.vstack(slopes[:, None] * _polynomials(along, DRIFT_DEGREE))
 
 
 def _telling_places(places: Array, columns: Array) -> Array:

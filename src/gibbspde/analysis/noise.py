@@ -104,7 +104,7 @@ class NoiseFit:
             if group.is_trend(best):
                 guess = group.best(group.optima(shift, trends=False), shift)
             if best.kind:
-                best = group.best([best, *group.about_a_trend(shift)], shift)
+                best = group.best([best, *group.about_trends(shift)], shift)
             # Noise imitates a trend less easily in a field: its gains are half those in a series.
             gain += (group.score(best, shift) - group.score(guess, shift)) * min(
                 len(group.units), 2

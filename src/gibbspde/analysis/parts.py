@@ -59,6 +59,8 @@ class Parts:
     worst: int
 
     def __repr__(self) -> str:
+        if not self.labels:
+            return "The data have no parts to compare."
         if self.agree:
             return f"The {len(self.labels)} parts of the data agree."
         moves = np.abs(self.without[self.worst] - self.whole) / self.whole_sds
