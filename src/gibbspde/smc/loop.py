@@ -23,18 +23,22 @@ class Sampler:
     target: Target
     tempering: Tempering  # of the target, from the prior
     review: Review | None  # the paper's method has none
-    rerun: bool
+    rerun: bool  # whether every change of the loss sends the particles back to the prior
 
     def run(
         self, state: SamplerState, goal: float, shortcuts: bool
     ) -> Generator[SamplerState, None, SamplerState]:
-        """Yield the state after each stage, until it stands for exp(−goal · loss) × prior."""
+        """Yield the state after each stage, until it stands for exp(−goal · loss) × prior.
+
+        With `shortcuts`, the weights on the way may be skipped.
+        """
         for _ in range(MOST_STAGES):
             if not state.begun or state.particles.weight < goal:
                 if self.refine(state.particles, goal) or not state.begun:
                     state = self.follow_new_loss(state)
                 state = self.advance(state, goal, shortcuts)
             elif self.target.verify(state.particles.points, goal):
+                # The last check failed and changed the loss, so the last stage is done again.
                 state = self.tempering.stage(self.follow_new_loss(state), goal)
             else:
                 state, guide = self.judge(state)

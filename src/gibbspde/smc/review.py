@@ -60,6 +60,7 @@ class Findings:
         return np.vstack([self.starts.reshape(-1, more.shape[1]), more])
 
     def after_stage(self, particles: Particles, mixing: Mixing) -> "Findings":
+        """With the stage's moves counted, and a few of its particles kept as starts."""
         if particles.weight == 0:
             new = promising(particles, STARTS_FROM_PRIOR)
         else:
@@ -81,7 +82,11 @@ class Review:
     def finish(
         self, particles: Particles, mixing: Mixing, findings: Findings
     ) -> tuple[Particles, Findings, Guide | None]:
-        """The particles with their best evidence, the findings, and a guide if a repair is due."""
+        """The particles with their best evidence, the findings, and a guide if a repair is due.
+
+        In turn: is the model deterministic, do the evidences agree, does any mode lack particles?
+        What the repairs cannot mend stays in the findings, and becomes a warning.
+        """
         count, dimension = particles.points.shape
         if particles.weight == 0 or count < FEWEST_TO_BRIDGE * dimension:
             return particles, findings, None
@@ -121,7 +126,9 @@ class Review:
             shares = normalise(self._importance(landscape, modes)[1])[0]
             if effective_size(shares) > NEARLY_GAUSSIAN * len(shares):
                 return self._guide(particles, findings, goal, modes, None)
-        return replace(findings, next_shortcut=2 * findings.effort * findings.long_run), None
+        if findings.long_run:  # or it would now be tried at every stage
+            findings = replace(findings, next_shortcut=2 * findings.effort)
+        return findings, None
 
     def _jitter(self, particles: Particles) -> float:
         """How weight · loss changes beyond round-off, when three particles move by one last digit."""
@@ -140,7 +147,7 @@ class Review:
 
     def _lacks(self, particles: Particles, landscape: Landscape, mode: Modes) -> bool:
         """Whether the mode's 99 % ellipsoid holds more of the mass than of the particles, by
-        three standard errors."""
+        three standard errors. One without any particle gets no such benefit of the doubt."""
         whitening = np.linalg.inv(mode.roots[0]).T
 
         def inside(free: Array) -> Array:
@@ -185,4 +192,5 @@ class Review:
 
 
 def _weighty(modes: Modes, log_evidence: float) -> Modes:
+    """The heaviest of those that could matter beside this evidence."""
     return modes[modes.log_masses > log_evidence - NEGLIGIBLE][:MOST_MODES]

@@ -16,6 +16,8 @@ MOST_STAGES = 2000
 
 @dataclass(frozen=True)
 class Tempering:
+    """From the prior, or from a guide in its place, towards exp(−goal · loss) times it."""
+
     loss: Loss
     prior: Prior
     move: Move
