@@ -111,8 +111,9 @@ report.show(figure, "The default's surrogate in its first, a middle and its last
 #   scaled to each particle's residual and passed through the loss, so any loss will do.
 # - **Compression.** Each stage keeps the fewest principal components of its particles' solutions
 #   that reproduce the pool's losses, and solves all particles as one batch.
-# - **A last check.** The particles to be returned, up to 2000 of them, are solved on the whole pool,
-#   and the most doubtful get fresh full-order solutions. If the tolerance is missed, the surrogate
+# - **A last check.** Of the particles to be returned, the quarter with the largest residuals and
+#   some others are solved on the whole pool, and the most doubtful get fresh full-order solutions.
+#   The rest are taken to err no more for their residual. If the tolerance is missed, the surrogate
 #   is refined and the particles are corrected. If it cannot be met, the run warns.
 
 # %% tags=["remove-cell"]

@@ -42,6 +42,15 @@ def test_the_last_check_finds_out_an_indicator_that_shows_no_error(believed):
     assert run.loss.verify(run.particles.points, example.weight) != believed
 
 
+def test_the_last_check_solves_the_pool_at_fewer_than_half_of_the_particles():
+    example = gp.examples.layered(cells=10)
+    run = Run(example, 1000, 0)
+    run.temper(example.weight, progress=False)
+    before = run.loss.state.cost.surrogate_evaluations
+    assert not run.loss.verify(run.particles.points, example.weight)
+    assert run.loss.state.cost.surrogate_evaluations - before < 1000 + 500
+
+
 def test_paths_are_steered_by_a_smaller_basis_than_the_loss_has(monkeypatch):
     example, sizes, gradients = gp.examples.inclusion(cells=9), [], pooled.reduced_gradients
     run = Run(example, 200, 0)

@@ -9,9 +9,16 @@ from gibbspde.tools.arrays import Array
 
 
 def fewest_modes(
-    reduced: ReducedModel, coordinates: Array, suffices: Callable[[ReducedModel], bool], start: int
+    reduced: ReducedModel,
+    coordinates: Array,
+    suffices: Callable[[ReducedModel], bool],
+    start: int,
+    spare: bool = False,
 ) -> Array:
-    """POD modes of the solutions `coordinates` (n, S, r); the identity if no fewer suffice."""
+    """POD modes of the solutions `coordinates` (n, S, r); the identity if no fewer suffice.
+
+    Modes suit their own points best, so a few to `spare` save a failed check at others.
+    """
     solutions, whole = np.concatenate(coordinates), np.eye(coordinates.shape[2])
     lengths = np.linalg.norm(solutions, axis=1)
     if not (usable := np.isfinite(lengths) & (lengths > 0)).any():
@@ -24,7 +31,9 @@ def fewest_modes(
     limit = min(len(pod), int(usable.sum() * 0.6))
     rotated = reduced.restricted(pod[:limit])
     size = _smallest(lambda size: suffices(rotated.leading(size)), start, limit)
-    return whole if size is None else np.ascontiguousarray(pod[:size])
+    if size is None:
+        return whole
+    return np.ascontiguousarray(pod[: size + spare * min(size**2 // len(directions), size // 3)])
 
 
 def _smallest(suffices: Callable[[int], bool], start: int, limit: int) -> int | None:

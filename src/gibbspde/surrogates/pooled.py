@@ -29,6 +29,9 @@ PROBES = 5
 # For the same residual a richer pool errs less, so old errors shrink by this factor each round.
 FADING = 0.7
 MOST_CHECKED, MOST_CHECKS = 2000, 6
+# The last check solves the pool at this share of the points, those with the largest residuals,
+# and at every eighth of the others.
+SCREENED, FEWEST_SCREENED = 0.25, 200
 # A small basis for a non-coercive operator can be nearly singular in narrow spots, which each move
 # finds anew. After so many failed checks the whole pool is used.
 COMPRESSED_CHECKS = 2
@@ -160,7 +163,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
             points = points if ahead(self(points))[1] else few
         allowance = partial(self._allowance, weight, ahead)
         if not self.state.abandoned and (survey := self._grow(points, allowance)):
-            self._compress(survey, allowance(survey.losses), OUTLIERS)
+            self._compress(survey, allowance(survey.losses), OUTLIERS, ahead(survey.losses)[1])
         return True
 
     def verify(self, points: Array, weight: float) -> bool:
@@ -169,17 +172,14 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         if self.state.abandoned or weight == 0:
             return False
         points, tolerance = spaced(self.candidates(points), MOST_CHECKED), self.bound / weight
-        survey = self._survey(points)
-        estimates = self._tested_estimates(survey, tolerance)
+        error = self._largest_error(points, tolerance) / tolerance
         if self.state.abandoned:
             return True
-        used = self._solve(self.compressed, points, survey.at)[1]
-        error = float((estimates + gaps(used, survey.losses)).max()) / tolerance
         self.update(tolerance=tolerance, error=error, checks=self.state.checks + 1)
         if error <= 1 or self.state.checks >= MOST_CHECKS:
             return False
         if grown := self._grow(points, lambda _: SHARE * tolerance):
-            self._compress(grown, SHARE * tolerance, outliers=0)
+            self._compress(grown, SHARE * tolerance, outliers=0, spare=False)
         return True
 
     def _begin(self, point: Array) -> None:
@@ -201,6 +201,22 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         with np.errstate(invalid="ignore", over="ignore"):
             handicap = np.nan_to_num((coming - weight) * (losses - np.median(losses)), posinf=0)
             return self.state.tolerance * SHARE + np.maximum(handicap - 2, 0) / (4 * coming)
+
+    def _largest_error(self, points: Array, tolerance: float) -> float:
+        """Of the compressed loss. The pool is dear, so it is solved where the residuals are worst;
+        no other point is taken to err more, for its residual, than any of those."""
+        at = self.system.coefficients(points).swept()
+        coordinates, used = self._solve(self.compressed, points, at)
+        in_pool = np.tensordot(coordinates, self.state.modes, 1)
+        residuals = self.projector.residuals(self.state.pool, at, in_pool).max(axis=1)
+        residuals = np.nan_to_num(residuals, nan=np.inf, posinf=np.inf)
+        order = np.argsort(-residuals, kind="stable")
+        worst, rest = np.split(order, [max(FEWEST_SCREENED, int(SCREENED * len(points)))])
+        survey = self._survey(points[rows := np.append(worst, rest[::8])])
+        errors = self._tested_estimates(survey, tolerance) + gaps(used[rows], survey.losses)
+        with np.errstate(all="ignore"):
+            others = errors[: len(worst)] / residuals[worst] * residuals[rest].max(initial=0)
+        return float(np.fmax.reduce([*errors, *others]))
 
     def _tested_estimates(self, survey: Survey, tolerance: float) -> Array:
         """The pool's errors, after accurate solutions at the most doubtful points have put the
@@ -300,7 +316,9 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         self.update(pool=self.projector.extend(before, vectors))
         return len(self.state.pool.basis) > len(before.basis)
 
-    def _compress(self, survey: Survey, allowed: Array | float, outliers: float) -> None:
+    def _compress(
+        self, survey: Survey, allowed: Array | float, outliers: float, spare: bool
+    ) -> None:
         def suffices(small: ReducedModel) -> bool:
             excess = gaps(self._solve(small, survey.points, survey.at)[1], survey.losses) / allowed
             return bool(np.mean(excess > 1) <= outliers and excess.max() <= 1 / SHARE)
@@ -309,7 +327,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         modes = np.eye(len(pool.basis))
         wanted = self.method.compress and self.state.checks < COMPRESSED_CHECKS
         if wanted and self.projector.compressible:
-            modes = fewest_modes(pool.reduced, survey.coordinates, suffices, start)
+            modes = fewest_modes(pool.reduced, survey.coordinates, suffices, start, spare)
         self.update(modes=modes, size=len(modes))
         self._give_way(self.compressed, 1)
 
