@@ -182,7 +182,7 @@ report.say(
 #   shift of the estimate is compared with what the fitted noise allows. Eighths are tested too, since
 #   quarters may agree by chance.
 # - **Is there a trend?** A smooth error that hardly changes within a quarter does not count as noise. A
-#   likelihood ratio says whether the residuals need one.
+#   likelihood ratio says whether the residuals need one, or need parameters that drift.
 #
 # If either fails, nothing is whitened. With the shifts $\delta_k$ of $K$ parts, the jackknife gives
 #
@@ -221,8 +221,8 @@ report.table(
 # %% [markdown]
 # The table is from `make bench PARTS=twins`, with 90 % intervals. The width is the median one, over that
 # of an interval around least squares that would just cover 90 %. The clamp's error is nearly parallel to
-# the model, so all parts share it, and nothing covers it. The thresholds were chosen on these twins, with
-# other seeds.
+# the model, so all parts share it, and nothing covers it. The thresholds were chosen on these twins, so
+# expect a little less elsewhere.
 #
 # ## On measured data
 #
@@ -272,4 +272,6 @@ headline = (
     f"cover {covers(absolute, huber)} under Gaussian, Laplace, Student-t and outlier noise, and "
     f"{min(with_fit):.0f} to {max(with_fit):.0f} % with a fitted correlation"
 )
-report.record(parameters, metrics, headlines={headline: 0})
+held = [100 * t["coverage"] for name, t in measured["twins"].items() if "clamp" not in name]
+if_wrong = f"on seven synthetic cases they cover {min(held):.0f} to {max(held):.0f} %"
+report.record(parameters, metrics, headlines={headline: 0, if_wrong: 0})

@@ -65,9 +65,7 @@ def account_for(
     """
     assert isinstance(problem.loss, Whitened)
     base, channels = problem.loss.base, problem.loss.channels
-    # Noise at the level of round-off lets a channel that is fitted exactly count like any other.
-    sizes = np.where(problem.data == 0, np.abs(problem.data).max() * 1e-6, problem.data)
-    dither = 1e-13 * sizes * np.random.default_rng(0).standard_normal(fit.residuals.shape)
+    dither = _round_off(problem.data, fit.residuals.shape)
     scaled = replace(fit, residuals=fit.residuals + dither).through(base.scaled)
     if not base.quadratic:
         scaled = replace(scaled, residuals=without_spikes(scaled.residuals, channels))
@@ -90,6 +88,12 @@ def account_for(
     if not comparison.agree:
         loss, widening = _sharpened(loss, residuals, match, comparison)
     return Account(loss, match.widened(widening), widening, parts)
+
+
+def _round_off(data: Array, shape: tuple[int, ...]) -> Array:
+    """Noise too small to matter, with which a channel that is fitted exactly counts like any other."""
+    sizes = np.where(data == 0, np.abs(data).max() * 1e-6, data)
+    return 1e-13 * sizes * np.random.default_rng(0).standard_normal(shape)
 
 
 def _compare(

@@ -15,10 +15,8 @@ class Runs:
         self.last: Run | None = None
 
     def __call__(self, problem: Problem, particles: int) -> Run:
-        earlier, self.last = (
-            self.last,
-            Run(problem, particles, self.seed, self.method, self.executor),
-        )
-        if earlier is not None:
-            self.last.loss.inherit(earlier.loss.state)
-        return self.last
+        run = Run(problem, particles, self.seed, self.method, self.executor)
+        if self.last is not None:
+            run.loss.inherit(self.last.loss.state)
+        self.last = run
+        return run
