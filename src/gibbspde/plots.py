@@ -113,7 +113,7 @@ def _against_data(problem: Problem, posterior: Posterior, solves: int, centred: 
     size = 3.2 + 3.2 * columns, 1.5 + 1.7 * height
     figure = plt.figure(figsize=size, layout="constrained")
     for k, (label, rows, places) in enumerate(channels):
-        axes, along = figure.add_subplot(height, columns, k + 1), "place or time"
+        axes, along = figure.add_subplot(height, columns, k + 1), "sensor position or time"
         if problem.sensors is None or places.shape[1] != 1:
             rows, places, along = np.sort(rows), np.arange(1, len(rows) + 1), "sensor number"
         x, style = places.ravel(), {"color": SKY, "alpha": 0.5, "linewidth": 0}

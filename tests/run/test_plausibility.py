@@ -72,9 +72,10 @@ def test_masked_readings_are_failures(wrap):
 
 
 @pytest.mark.parametrize("row", [np.ma.masked_equal([1, -999.0], -999), [1, np.ma.masked]])
-def test_masked_data_are_refused(row):
-    with pytest.raises(TypeError, match="data.*masked"):
-        direct([stats.norm()] * 2, [[1, 2], row])
+def test_masked_data_are_left_out(row):
+    with pytest.warns(gp.TrustWarning, match="left out 1 of"):
+        problem = direct([stats.norm()] * 2, [[1, 2], row])
+    assert problem.loss_at([0, 0]) == 1 + 4 + 1
 
 
 def test_the_summary_gives_each_mode_of_a_phase():

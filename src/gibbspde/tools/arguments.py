@@ -20,9 +20,10 @@ def real_array(name: str, values: Any, *, gaps: bool = False) -> Array:
             raise TypeError("it has masked entries; leave them out")
         if isinstance(values, pd.DataFrame | pd.Series):
             values = _plain_numbers(pd.DataFrame(values)).reshape(values.shape)
+        values = unmasked(values)
         if np.iscomplexobj(values):
             raise TypeError("it has complex entries; give the real parts, then the imaginary ones")
-        array = np.array(unmasked(values), dtype=float)
+        array = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     if (bad := np.atleast_1d(np.isinf(array) if gaps else ~np.isfinite(array))).any():
