@@ -23,7 +23,7 @@ import ours
 import peers
 
 import gibbspde as gp
-from gibbspde.study import coverage
+from gibbspde.study import coverage, crime
 
 RESULTS = Path(__file__).with_name("results.json")
 PARTS: dict[str, Callable[[], Any]] = {
@@ -49,6 +49,7 @@ PARTS: dict[str, Callable[[], Any]] = {
     "pyvbmc": emulators.pyvbmc,
     "guesses": ours.readings,
     "coverage": lambda: coverage.study(200),
+    "crime": lambda: crime.study(24),
 }
 
 

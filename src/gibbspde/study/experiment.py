@@ -63,15 +63,22 @@ def repeat(
     seed: int,
     repeats: int,
     method: gp.Method | None = None,
+    made: gp.Posterior | None = None,
 ) -> Runs:
-    """Sample and audit. Warnings and failed audits are counted, for the table to show."""
+    """Sample and audit. Warnings and failed audits are counted, for the table to show.
+
+    `made` is the first seed's posterior, if the page has already sampled it. It is not timed.
+    """
     posteriors, rows = [], []
     for current in range(seed, seed + whole_number("repeats", repeats, 1)):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gp.TrustWarning)
-            start = time.perf_counter()
-            posterior = gp.sample(problem, problem.weight, particles, current, method=method)
-            seconds = time.perf_counter() - start
+            if made is not None and current == seed:
+                posterior, seconds = made, np.nan
+            else:
+                start = time.perf_counter()
+                posterior = gp.sample(problem, problem.weight, particles, current, method=method)
+                seconds = time.perf_counter() - start
             audit = gp.audit(problem, posterior, solves=30, seed=current)
         first, last = posterior.stages[0], posterior.stages[-1]
         row = {
