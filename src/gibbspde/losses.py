@@ -59,6 +59,10 @@ class ScaledLoss:
     def scaled(self, residuals: Array) -> Array:
         return self._decorrelated(residuals / self.scale, "N")
 
+    def pulled_back(self, slopes: Array) -> Array:
+        """The transpose of `scaled`: from slopes by its results to slopes by the residuals."""
+        return self._decorrelated(slopes, "T") / self.scale
+
     def _decorrelated(self, rows: Array, transposed: str) -> Array:
         if self.root is None:
             return rows
@@ -68,13 +72,13 @@ class ScaledLoss:
 
     def slopes(self, residuals: Array) -> Array:
         """Of the loss by each residual."""
-        scaled = self.scaled(residuals)
+        return self.pulled_back(self.penalty_slopes(self.scaled(residuals)))
+
+    def penalty_slopes(self, scaled: Array) -> Array:
         if self.quadratic:
-            slopes = 2 * scaled
-        else:
-            step = 1e-6 * np.abs(scaled) + 1e-100
-            slopes = (self.penalty(scaled + step) - self.penalty(scaled - step)) / (2 * step)
-        return self._decorrelated(slopes, "T") / self.scale
+            return 2 * scaled
+        step = 1e-6 * np.abs(scaled) + 1e-100
+        return (self.penalty(scaled + step) - self.penalty(scaled - step)) / (2 * step)
 
     def penalty(self, scaled: Array) -> Array:
         raise NotImplementedError

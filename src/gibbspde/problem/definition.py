@@ -2,7 +2,7 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -266,35 +266,10 @@ class Problem:
             return readings
         return self.loss.scaled(readings.reshape(-1, self.data.shape[-1])).reshape(readings.shape)
 
-    def on_span(self, vectors: Array) -> Callable[[Array, Array], Array]:
-        """`losses` for readings given by their coordinates (n, k) in the vectors (k, D).
-
-        A sum of squares then costs the same for any number of readings.
-        """
-        regular = vectors.shape[1] == self.data.shape[-1] and np.isfinite(vectors).all()
-        if not (regular and getattr(self.loss, "quadratic", False)):
-
-            def expanded(coordinates: Array, points: Array) -> Array:
-                with np.errstate(all="ignore"):
-                    parts = self.batches(len(points))
-                    return np.hstack(
-                        [self.losses(coordinates[p] @ vectors, points[p]) for p in parts]
-                    )
-
-            return expanded
-        data = np.atleast_2d(self.data)
-        root = np.transpose(
-            np.linalg.qr(self.scaled(np.vstack([vectors, data.mean(axis=0)])).T, "r")
-        )
-        scatter = self.loss(data - data.mean(axis=0)).sum()
-
-        def projected(coordinates: Array, points: Array) -> Array:
-            with np.errstate(all="ignore"):
-                misfits = coordinates @ root[:-1] - root[-1]
-                losses = len(data) * np.einsum("nk,nk->n", misfits, misfits) + scatter
-            return np.where(np.isfinite(losses), losses, np.inf)
-
-        return projected
+    @property
+    def quadratic(self) -> bool:
+        """Whether the loss is the sum of the squares of the `scaled` residuals."""
+        return getattr(self.loss, "quadratic", False)
 
 
 def check_problem(problem: Any) -> None:

@@ -1,5 +1,6 @@
 """Correlations along the sensors' coordinates, and the loss that undoes them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -110,6 +111,19 @@ class Correlation:
         left /= pivots
         return left
 
+    def pulled_back(self, rows: Array) -> Array:
+        """The transpose of `whiten`."""
+        if self.kind == 0:
+            return rows
+        if not is_series(self.places):
+            return blas.dtrsm(1.0, self._dense, rows.T, lower=1, trans_a=1).T
+        taps, lower, pivots = self._banded
+        solved = lapack.dtbtrs(lower, (rows / pivots).T, uplo="L", trans="T", diag="U")[0].T
+        pulled = solved.copy()
+        for u in range(1, len(taps)):
+            pulled[:, :-u] += taps[u, u:] * solved[:, u:]
+        return pulled
+
     def times_root(self, rows: Array) -> Array:
         """rows @ C, where C is the root of the covariance that `whiten` divides by."""
         if self.kind == 0:
@@ -170,7 +184,24 @@ class Whitened(ScaledLoss):
         return self.base.penalty(scaled)
 
     def scaled(self, residuals: Array) -> Array:
-        return self.unit * whiten(self.channels, self.base.scaled(residuals))
+        return self._by_channel(Correlation.whiten, self.base.scaled(residuals))
+
+    def pulled_back(self, slopes: Array) -> Array:
+        return self.base.pulled_back(self._by_channel(Correlation.pulled_back, slopes))
+
+    def _by_channel(self, apply: Callable[[Correlation, Array], Array], values: Array) -> Array:
+        rows = values.reshape(-1, values.shape[-1]) * self._factors
+        for channel in self.channels:
+            if channel.correlation.kind:
+                rows[:, channel.index] = apply(channel.correlation, rows[:, channel.index])
+        return rows.reshape(values.shape)
+
+    @cached_property
+    def _factors(self) -> Array:
+        factors = np.empty(sum(len(channel.rows) for channel in self.channels))
+        for channel in self.channels:
+            factors[channel.index] = self.unit / channel.sd
+        return factors
 
 
 class Sharpened(Whitened):
@@ -197,6 +228,12 @@ class Sharpened(Whitened):
             self.penalty(scaled).sum(axis=-1)
             + offsets**2 @ (self.gains**2 - 1) * self.curvature / 2
         )
+
+    def slopes(self, residuals: Array) -> Array:
+        scaled = super().scaled(residuals)
+        offsets = scaled @ self.directions.T - self.centre
+        added = offsets * (self.gains**2 - 1) * self.curvature @ self.directions
+        return super().pulled_back(self.penalty_slopes(scaled) + added)
 
     def scaled(self, residuals: Array) -> Array:
         scaled = super().scaled(residuals)

@@ -13,6 +13,7 @@ from gibbspde.models.adjoints import full_gradients
 from gibbspde.models.protocol import Answer, Failure, as_readings, stack
 from gibbspde.models.system import affine_system
 from gibbspde.problem import Problem
+from gibbspde.problem.whitening import Whitened
 from gibbspde.surrogates.solves import Solves
 from gibbspde.surrogates.solves import thread_limit as thread_limit
 from gibbspde.tools.arrays import Array
@@ -111,8 +112,9 @@ class Surrogate(Protocol[S]):
     @property
     def has_gradients(self) -> bool:
         system, loss = affine_system(self.problem.model), self.problem.loss
-        unmixed = isinstance(loss, ScaledLoss) and type(loss).scaled is ScaledLoss.scaled
-        return system is not None and system.plain and unmixed
+        # A user's own way of scaling the residuals brings no transpose.
+        known = isinstance(loss, Whitened) or getattr(type(loss), "scaled", 0) is ScaledLoss.scaled
+        return system is not None and system.plain and known
 
     def steering(self, points: Array, weight: float) -> Callable[[Array], Array] | None:
         """A function for the loss's slopes (n, M), good enough to steer paths among the points."""
