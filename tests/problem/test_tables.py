@@ -156,6 +156,15 @@ def test_a_tables_fitted_noise_is_that_of_its_columns_and_takes_no_more_calls():
     assert table.cost.factorizations <= flat.cost.factorizations
 
 
+def test_one_call_tells_a_table_from_repeats():
+    rows = gp.BlackBoxModel(lambda xs: xs @ DESIGN.reshape(-1, 2).T, vectorized=True)
+    tables = gp.BlackBoxModel(lambda xs: rows.function(xs).reshape(-1, 12, 3), vectorized=True)
+    by_hand = {"sensors": np.arange(12).repeat(3), "channels": NAMES * 12}
+    table = gp.calibrate_weight(gp.Problem(tables, PRIOR, TABLE), particles=100)
+    flat = gp.calibrate_weight(gp.Problem(rows, PRIOR, TABLE.ravel(), **by_hand), particles=100)
+    assert table.cost.factorizations == flat.cost.factorizations + 1
+
+
 CASES = gp.AffineModel([np.eye(12)], [np.ones((12, 3))], np.eye(12))
 FLAT = gp.BlackBoxModel(lambda xi: (DESIGN @ xi).T.ravel())
 

@@ -182,7 +182,13 @@ def _as_meant(problem: Problem, start: Runs) -> Problem:
     if problem.data.ndim == 1 or affine_system(problem.model):
         return problem
     run = start(problem, 4 * len(problem.prior) + 10)
-    next(run.steps(0.0, progress=False))
+    if run.method.surrogate is None:  # one answer is enough
+        run.loss.solves.check_store(anew=True)
+        for point in run.prior_samples:
+            if np.isfinite(run.loss(point[None])[0]):
+                break
+    if not run.loss.state.width:  # the emulator's first calls serve the next run too
+        next(run.steps(0.0, progress=False))
     return problem.for_width(run.loss.state.width)
 
 
