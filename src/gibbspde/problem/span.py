@@ -6,7 +6,7 @@ from gibbspde.problem.definition import Problem
 from gibbspde.tools.arrays import Array
 
 
-class Span:
+class SpanLoss:
     """Losses for coordinates (n, k) in the `vectors` (k, D).
 
     A sum of squares is one of k + 1 terms, by the QR factors of the vectors and the data, and so

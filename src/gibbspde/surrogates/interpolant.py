@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from gibbspde.models import Cost
 from gibbspde.problem import Problem
-from gibbspde.problem.span import Span
+from gibbspde.problem.span import SpanLoss
 from gibbspde.surrogates.process import Kernel, Process, principal
 from gibbspde.surrogates.protocol import State, Surrogate, finite_rows, gaps, spaced
 from gibbspde.tools.arrays import Array
@@ -44,7 +44,7 @@ class Span:
         if self.usable.any():
             with one_blas_thread():
                 self.coordinates, self.axes = principal(values[self.usable], problem.scaled)
-                self.loss = Span(problem, self.axes)
+                self.loss = SpanLoss(problem, self.axes)
 
 
 class Interpolant(Surrogate[EmulatorState]):

@@ -13,7 +13,7 @@ from gibbspde.models.pool import Pool, Projector
 from gibbspde.models.reduced import ReducedModel
 from gibbspde.models.snapshots import Visit
 from gibbspde.models.system import Coefficients
-from gibbspde.problem.span import Span
+from gibbspde.problem.span import SpanLoss
 from gibbspde.surrogates.compression import fewest_modes
 from gibbspde.surrogates.protocol import Ahead, finite_rows, gaps, slopes_by, spaced
 from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis
@@ -88,7 +88,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
     def _loss_on(self, observation: Array) -> Callable[[Array, Array], Array]:
         """The losses of coordinates (n, S, r) in a basis that the sensors see as `observation`."""
         if self.system.plain:
-            on_span = Span(self.problem, observation)
+            on_span = SpanLoss(self.problem, observation)
             return lambda coordinates, points: on_span(coordinates[:, 0], points)
         return lambda coordinates, points: self.losses(self._read(coordinates, observation), points)
 
