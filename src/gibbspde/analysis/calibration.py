@@ -11,7 +11,7 @@ from scipy import stats
 
 from gibbspde.analysis.accounts import Account, account_for, parts_if_independent
 from gibbspde.analysis.linearised import Linearised, linearise
-from gibbspde.analysis.matching import Match
+from gibbspde.analysis.matching import Match, match
 from gibbspde.analysis.noise import plain_channels
 from gibbspde.analysis.parts import Parts
 from gibbspde.analysis.residuals import FIT_THE_NOISE, robust_sd, structure
@@ -33,6 +33,9 @@ READINGS_A_PARAMETER, FEWEST_READINGS = 5, 10
 MOST_ROUNDS = 5
 # The pilot gives up here, where the loss has shown no dependence on the parameters.
 HIGHEST_WEIGHT = 1e100
+# The pilot first aims at noise of a hundredth of the data's spread. Later it aims so far beyond
+# the residuals' weight that an ordinary stage stops short, and is not refined as a last one.
+FIRST_AIM, LATER_AIM = 10_000, 10
 UNSEEN = (
     "An error that all parts share stays unseen, so look at plots.parts and plots.residuals, and "
     "mend the model if you can."
@@ -193,18 +196,29 @@ def _as_meant(problem: Problem, start: Runs) -> Problem:
 
 
 def _pilot(run: Run, penalty: Callable[[Array], Array], progress: bool) -> tuple[Linearised, Match]:
-    """Temper until the weight passes that which the residuals ask for."""
-    for pilot in run.steps(HIGHEST_WEIGHT, progress):
-        fit = linearise(run)
-        found = Match.of(run.problem, fit.residuals, penalty)
-        if pilot.weight >= min(found.matched, HIGHEST_WEIGHT):
-            break
-    if not 0 < found.matched <= pilot.weight < HIGHEST_WEIGHT:
-        raise ValueError(
-            "no weight calibrates this problem: the loss must curve upwards around the "
-            "residuals, and depend on the parameters"
-        )
-    return fit, found
+    """Temper until the weight passes that which the residuals ask for.
+
+    It aims beyond that weight, so that a sampler which can skip the way needs few jumps.
+    """
+    spread = run.problem.scaled(run.problem.data).ravel()
+    with np.errstate(all="ignore"):
+        aim = FIRST_AIM * match(penalty, spread - np.median(spread), len(run.problem.prior))[0]
+    while True:
+        aim = float(np.fmin(aim, HIGHEST_WEIGHT))
+        direct = aim < HIGHEST_WEIGHT and run.method.surrogate != "emulator"
+        for pilot in run.steps(aim, progress, shortcuts=direct):
+            fit = linearise(run)
+            found = Match.of(run.problem, fit.residuals, penalty)
+            if pilot.weight >= HIGHEST_WEIGHT or np.ptp(pilot.losses) == 0:
+                raise ValueError(
+                    "no weight calibrates this problem: the loss must curve upwards around the "
+                    "residuals, and depend on the parameters"
+                )
+            if pilot.weight >= found.matched:
+                return fit, found
+            if aim < LATER_AIM * found.matched:
+                aim = LATER_AIM * found.matched
+                break
 
 
 def _with_independent_noise(
@@ -250,8 +264,8 @@ def _with_fitted_noise(
         fit = linearise(run)
         if settled := account.foresaw(fit) or account.stands_beside(following := explain(fit)):
             break
-    match = replace(account.match, residuals=fit.residuals.reshape(problem.data.shape))
-    return run, replace(account, match=match), settled
+    found = replace(account.match, residuals=fit.residuals.reshape(problem.data.shape))
+    return run, replace(account, match=found), settled
 
 
 def _structure_warning(parts: Parts, findings: list[tuple[str, str]], fitted: bool) -> list[str]:
