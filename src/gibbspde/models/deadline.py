@@ -1,79 +1,70 @@
 """Calls a function in a fork of this process, which is ended with all its children if it hangs."""
 
 import os
-import signal
 import socket
 import stat
 import sys
+import tempfile
 import threading
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from multiprocessing import Pipe
+from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import IO, Any
 
 import cloudpickle
+import psutil
 from threadpoolctl import ThreadpoolController
 
-from gibbspde.models.processes import Family, how_it_ended
+from gibbspde.models.processes import how_it_ended, starting, supervise
 from gibbspde.models.protocol import Failure
+from gibbspde.tools.workers import portable
 
 OMP_PAUSE_SOFT = 1
 
 # The pipes and sockets that were open when a call was cut short. Its answer may yet arrive on one.
 _stale: set[tuple[int, int]] = set()
-# Another thread's fork would hold a call's pipe open, and so hide the death of its process.
-_forking = threading.Lock()
 
 
 def call_with_deadline(function: Callable[[], Any], seconds: float) -> Any:
     """The function's result or exception, or a `Failure` if it is overdue or its process dies."""
     _flush()
     _rest_openmp()
-    with _forking:
-        family, (receiver, sender) = Family(seconds), Pipe(duplex=False)
-        if (child := os.fork()) == 0:
-            _serve(function, sender, family)
-        sender.close()
-    try:
-        with suppress(OSError):  # the child does the same, and either may be first
-            os.setpgid(child, family.group)
-        if in_time := family.wait(receiver.poll):
-            with suppress(EOFError):
-                raised, result = cloudpickle.loads(receiver.recv_bytes())
-                family.finished = True
-    finally:
-        receiver.close()
-        family.end()
-        os.kill(child, signal.SIGKILL)
-        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-        if not family.finished:
-            _stale.update(_channels().values())
-    if not in_time:
+    answer, in_memory = b"", getattr(os, "memfd_create", None)  # which a full disk cannot refuse
+    with os.fdopen(in_memory("answer"), "w+b") if in_memory else tempfile.TemporaryFile() as file:
+        try:
+            if (status := supervise(partial(_fork, function, file), seconds)) == 0:
+                file.seek(0)
+                answer = file.read()
+        finally:
+            if not answer:
+                _stale.update(_channels().values())
+    if status is None:
         return Failure(f"the call took over {seconds:g} s", seconds)
-    if not family.finished:
+    if not answer:
         return Failure(f"the model's process {how_it_ended(status)}")
+    raised, result = cloudpickle.loads(answer)
     if raised:
         raise result
     return result
 
 
-def _serve(function: Callable[[], Any], sender: Any, family: Family) -> NoReturn:
+def _fork(function: Callable[[], Any], file: IO[bytes], group: int, tag: str) -> psutil.Process:
+    if child := os.fork():
+        return psutil.Process(child)
     try:
-        _forking.release()
-        os.setpgid(0, family.group)
-        os.environ[family.tag] = "1"
+        starting.release()
+        os.setpgid(0, group)
+        os.environ[tag] = "1"
         try:
             answer = cloudpickle.dumps((False, _without_stale_answers(function)))
         except BaseException as error:
             error.add_note(f"In the model's process:\n{traceback.format_exc()}")
-            try:
-                cloudpickle.loads(answer := cloudpickle.dumps((True, error)))
-            except Exception:
-                answer = cloudpickle.dumps((True, RuntimeError(traceback.format_exc())))
+            answer = cloudpickle.dumps((True, portable(error, cloudpickle)))
         _flush()
-        sender.send_bytes(answer)
+        file.write(answer)
+        file.flush()
     finally:
         os._exit(0)
 

@@ -1,53 +1,60 @@
-"""Ends a call together with every process that it started.
+"""Runs the process of one call, and ends it together with every process that it started.
 
-Run as a script, it is the call's guard, which does so if the caller is killed.
+Run as a script, it is the call's guard, which does so if the caller is killed. The guard must start
+quickly, so all but the standard library is imported late.
 """
 
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 SECONDS_BETWEEN_LOOKS = 0.05
 # More may be born while the first are killed. One that waits for a dead disk is given up at last.
 MOST_SWEEPS = 100
 
+# Another thread's fork would hold open the pipe on which `Popen` waits for its program to start.
+starting = threading.Lock()
 
-class Family:
-    """The processes of one call. The first must join the process `group` and get the variable `tag`.
 
-    GNU timeout and setsid leave the group, but inherit the environment.
+def supervise(start: Callable[[int, str], Any], timeout: float | None) -> int | None:
+    """The exit status of the psutil process `start(group, tag)`; None if it was overdue.
+
+    It must join that process group and get that environment variable: GNU timeout and setsid leave
+    the group, but inherit the environment. Only a call that succeeds may leave a server behind so.
     """
+    import psutil
 
-    def __init__(self, timeout: float | None) -> None:
-        self.tag, self.finished = f"GIBBSPDE_CALL_{os.urandom(8).hex()}", False
-        self._deadline = time.monotonic() + (timeout or float("inf"))
-        words = [sys.executable, "-P", "-S", __file__, str(os.getpid()), self.tag]
-        self._guard = subprocess.Popen(words, stdin=subprocess.DEVNULL, process_group=0)
-        self.group = self._guard.pid
+    from gibbspde.tools.workers import stop_if_abandoned
 
-    def wait(self, done: Callable[[float], bool]) -> bool:
-        """Whether `done(seconds to wait)` comes true in time. Raises if the run is interrupted."""
-        from gibbspde.tools.workers import stop_if_abandoned  # too slow an import for the guard
-
-        while not done(SECONDS_BETWEEN_LOOKS):
+    tag, process, status = f"GIBBSPDE_CALL_{os.urandom(8).hex()}", None, None
+    deadline = time.monotonic() + (timeout or float("inf"))
+    with starting:
+        words = [sys.executable, "-P", "-S", __file__, str(os.getpid()), tag]
+        guard = subprocess.Popen(words, stdin=subprocess.DEVNULL, process_group=0)
+    try:
+        with starting:
+            process = start(guard.pid, tag)
+        while status is None and time.monotonic() < deadline:
             stop_if_abandoned()
-            if time.monotonic() > self._deadline:
-                return False
-        return True
-
-    def end(self) -> None:
-        """A call that has `finished` may leave a server in a session of its own behind."""
-        try:
-            if not self.finished:
-                _kill_all(self.group, self.tag)
-        finally:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self.group, signal.SIGKILL)
-            self._guard.wait()
+            with suppress(psutil.TimeoutExpired):
+                status = int(process.wait(SECONDS_BETWEEN_LOOKS) or 0)
+    finally:
+        if status != 0:
+            _kill_all(guard.pid, tag)
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(guard.pid, signal.SIGKILL)
+        guard.wait()
+        if process is not None:
+            with suppress(psutil.Error):
+                process.kill()
+            process.wait()
+    return status
 
 
 def how_it_ended(status: int) -> str:
@@ -80,5 +87,5 @@ if __name__ == "__main__":
         time.sleep(SECONDS_BETWEEN_LOOKS)
     import site
 
-    site.main()  # put off until now, so that the guard starts quickly
+    site.main()
     _kill_all(os.getpid(), sys.argv[2])

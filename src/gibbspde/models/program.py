@@ -13,10 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from numpy.typing import ArrayLike
 
 from gibbspde.models.black_box import BlackBoxModel
-from gibbspde.models.processes import Family, how_it_ended
+from gibbspde.models.processes import how_it_ended, supervise
 from gibbspde.models.protocol import Failure, answered, digest
 from gibbspde.tools.arrays import Array
 from gibbspde.tools.storage import PathLike
@@ -83,7 +84,7 @@ class ProgramModel(BlackBoxModel):
         folder = Path(tempfile.mkdtemp(prefix="gibbspde-call-"))
         try:
             self.write(folder, xi)
-            status = self._execute(folder)
+            status = supervise(partial(self._start, folder), self.timeout)
             if status is None:
                 took = f"{self.command[0]} took over {self.timeout:g} s"
                 return Failure(f"{took}. {self._keep(folder)}", self.timeout)
@@ -101,32 +102,21 @@ class ProgramModel(BlackBoxModel):
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
-    def _execute(self, folder: Path) -> int | None:
-        """The exit status; None if the program was overdue."""
-        family = Family(self.timeout)
+    def _start(self, folder: Path, group: int, tag: str) -> psutil.Popen:
         try:
             with (folder / LOG).open("wb") as log:
-                process = subprocess.Popen(
+                return psutil.Popen(
                     self.command,
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,
                     cwd=folder,
-                    env=os.environ | {family.tag: "1", "PWD": str(folder)},
-                    process_group=family.group,
+                    env=os.environ | {tag: "1", "PWD": str(folder)},
+                    process_group=group,
                 )
         except OSError as error:
-            family.end()
             host = socket.gethostname()
             raise type(error)(f"cannot start {self.command[0]} on {host}: {error}") from None
-        try:
-            in_time = family.wait(partial(_has_ended, process))
-            family.finished = process.returncode == 0
-        finally:
-            family.end()
-            process.kill()
-            process.wait()
-        return process.returncode if in_time else None
 
     def _keep(self, folder: Path) -> str:
         """Keeps the folder if it is among this machine's first. Says where, and what was printed."""
@@ -144,9 +134,3 @@ class ProgramModel(BlackBoxModel):
 
     def _never_answers(self, complaint: str) -> None:
         raise RuntimeError(complaint)
-
-
-def _has_ended(process: subprocess.Popen[bytes], pause: float) -> bool:
-    with suppress(subprocess.TimeoutExpired):
-        process.wait(pause)
-    return process.returncode is not None

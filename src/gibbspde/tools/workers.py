@@ -259,8 +259,14 @@ def _run_remotely(name: str, parcel: bytes | None, *job: Any) -> Any:
     try:
         return _run_chunk(context, *job)
     except Exception as error:
-        try:
-            pickle.loads(pickle.dumps(error))
-        except Exception:  # it would break the pool on its way home
-            raise RuntimeError("".join(traceback.format_exception_only(error))) from None
-        raise
+        failure = portable(error)
+    raise failure
+
+
+def portable(error: BaseException, pickler: Any = pickle) -> BaseException:
+    """The error, or its text if it would not survive the way to another process."""
+    try:
+        pickler.loads(pickler.dumps(error))
+    except Exception:
+        return RuntimeError("".join(traceback.format_exception(error)))
+    return error
