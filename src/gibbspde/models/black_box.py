@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from gibbspde.models.deadline import call_with_deadline
 from gibbspde.models.ledger import Ledger, Repeat
-from gibbspde.models.protocol import Answer, Cost, Failure, answered, as_readings, digest, outcome
+from gibbspde.models.protocol import Answer, Cost, Failure, answered, digest, outcome, stack
 from gibbspde.tools.arguments import parameter_vector, positive_number, real_array
 from gibbspde.tools.arrays import Array, unmasked
 from gibbspde.tools.errors import announce
@@ -80,10 +80,10 @@ class BlackBoxModel:
 
     def predict(self, xi: ArrayLike) -> Array:
         """The readings at the parameters `xi` (M,); a single NaN if the call fails."""
-        answers = self._served(parameter_vector(xi)[None])
-        if isinstance(answers[0], Failure):
-            announce([answers[0].reason], UserWarning)
-        return np.array(as_readings(answers)[0])
+        (answer,) = self._served(parameter_vector(xi)[None])
+        if isinstance(answer, Failure):
+            announce([answer.reason], UserWarning)
+        return np.array(answer)
 
     @property
     def calls(self) -> Calls:
@@ -94,11 +94,10 @@ class BlackBoxModel:
         """
         if "calls" in vars(self):
             return vars(self)["calls"]
-        calls = self._ledger().store.select("1 ORDER BY id")
-        if not calls:
+        if not (calls := self._ledger().store.select()):
             return Calls(np.empty((0, 0)), np.empty((0, 0)), np.empty(0, str))
         points, answers, _ = zip(*calls, strict=True)
-        return Calls(np.array(points), as_readings(answers), np.array([*map(outcome, answers)]))
+        return Calls(np.array(points), stack(answers), np.array([*map(outcome, answers)]))
 
     @calls.setter
     def calls(self, value: Any) -> None:
@@ -118,7 +117,7 @@ class BlackBoxModel:
         self._ledger().adopt(given, (rows if rows.ndim > 1 else rows[:, None]).astype(float))
 
     def readings(self, points: Array) -> Array:
-        readings = as_readings(answers := self._served(np.asarray(points)))
+        readings = stack(answers := self._served(np.asarray(points)))
         if self.timeout:  # the convention of the protocol
             readings[[outcome(answer) == "timed out" for answer in answers]] = np.inf
         return readings
@@ -130,28 +129,26 @@ class BlackBoxModel:
         call = partial(self._call, points)
         result = call_with_deadline(call, self.timeout) if self.timeout and self._forks else call()
         if isinstance(result, np.ndarray):
-            if self.timeout:
+            if self.timeout:  # inf would then say that the call was ended
                 result[np.isinf(result)] = np.nan
             return result
         if len(points) > 1:  # halving finds the points that are to blame
-            return [
-                answer for half in np.array_split(points, 2) for answer in self.fresh_answers(half)
-            ]
+            return [a for half in np.array_split(points, 2) for a in self.fresh_answers(half)]
         if result is None:
             return np.full((1, 1), np.nan)
         return [Failure(f"at the parameter {points[0].tolist()} {result.reason}", result.timeout)]
 
     def take_note(self, points: Array, answers: Sequence[Answer], repeat: Repeat) -> None:
-        """Takes note of calls that have just ended, in the process that asked for them."""
+        """Of calls that have just ended, in the process that asked for them."""
         if self.ledger:
             self.ledger.keep(points, answers, repeat)
         self.has_answered = self.has_answered or any(map(answered, answers))
-        for answer in () if self.has_answered else answers:
-            self._first_failures += isinstance(answer, Failure)
-            if isinstance(answer, Failure) and self._first_failures % HOPELESS == 0:
+        for failure in () if self.has_answered else (a for a in answers if isinstance(a, Failure)):
+            self._first_failures += 1
+            if self._first_failures % HOPELESS == 0:
                 self._never_answers(
                     f"the model failed at all its first {HOPELESS} points. If most of the prior is "
-                    f"to blame, narrow it, or first call predict where it works. Lastly, {answer.reason}"
+                    f"to blame, narrow it, or first call predict where it works. Lastly, {failure.reason}"
                 )
 
     def _never_answers(self, complaint: str) -> None:
@@ -162,18 +159,17 @@ class BlackBoxModel:
     def _served(self, points: Array) -> Sequence[Answer]:
         """The answers for a caller in this process, from the store if it has them."""
         if self.ledger is None:
-            self.take_note(points, answers := self.fresh_answers(points), self.fresh_answers)
-            return answers
+            return self._called(points)
         with chdir("."):  # or a simulator that changes the folder would hide a relative store
-            known: list[Any] = self.ledger.recall(points, self.fresh_answers)
-            missing = [row for row, answer in enumerate(known) if answer is None]
-            for rows in [missing] if self.vectorized and missing else [[row] for row in missing]:
-                self.take_note(
-                    points[rows], answers := self.fresh_answers(points[rows]), self.fresh_answers
-                )
-                for row, answer in zip(rows, answers, strict=True):
-                    known[row] = answer
-        return known
+            known = self.ledger.recall(points, self.fresh_answers)
+            missing = points[[answer is None for answer in known]]
+            batches = [missing] if self.vectorized and len(missing) else missing[:, None]
+            new = iter([answer for batch in batches for answer in self._called(batch)])
+        return [next(new) if answer is None else answer for answer in known]
+
+    def _called(self, points: Array) -> Sequence[Answer]:
+        self.take_note(points, answers := self.fresh_answers(points), self.fresh_answers)
+        return answers
 
     def _ledger(self) -> Ledger:
         if self.ledger is None:
@@ -183,6 +179,7 @@ class BlackBoxModel:
         return self.ledger
 
     def _call(self, points: Array) -> Array | Failure | None:
+        """Rows of readings; None if the function raised one of the `failures`."""
         try:
             result = call_user(self.function, *[points if self.vectorized else points[0]] * 2)
         except self.failures:

@@ -49,7 +49,7 @@ class Ledger:
         return found
 
     def everything(self) -> list[Call]:
-        pairs = ((call, self._usable(call)) for call in self.store.select("1 ORDER BY id"))
+        pairs = ((call, self._usable(call)) for call in self.store.select())
         return [call._replace(answer=answer) for call, answer in pairs if answer is not None]
 
     def keep(self, points: Array, answers: Sequence[Answer], repeat: Repeat) -> None:
@@ -84,8 +84,7 @@ class Ledger:
         # A failure that does not recur was not the parameter's fault, but a licence server's, say.
         retried = []
         for failed in self.store.select("outcome = 'failed' ORDER BY id DESC LIMIT 1"):
-            (answer,) = repeat(failed.point[None])
-            if answered(answer):
+            if answered(answer := repeat(failed.point[None])[0]):
                 self.store.forget_failures()
                 retried.append(Call(failed.point, answer))
         self.store.add(retried, self._code)  # also shows a full disk before more calls are paid for
@@ -98,11 +97,16 @@ class Ledger:
             self._labels = labels_of(answer) or self._labels
             if outcome(answer) == "timed out" or _agree(answer, call):
                 continue
-            gap = _gap(answer, call.answer)
-            if np.isfinite(gap) and gap <= NOISE_MARGIN * _gap(answer, *repeat(call.point[None])):
-                continue
+            change = "this one fails, or gives more or fewer readings than"
+            if np.isfinite(gap := _gap(answer, call.answer)):
+                if gap <= NOISE_MARGIN * _gap(answer, *repeat(call.point[None])):
+                    continue
+                change = f"the readings differ by {gap:.2g} from those that"
             raise ValueError(
-                f"the store {self.store.path} belongs to another model: {_change(answer, call)}"
+                f"the store {self.store.path} belongs to another model: at the parameter "
+                f"{call.point.tolist()} {change} were {'added' if call.imported else 'stored'}. It is "
+                "untouched; give another path, to which add_calls can bring calls that you trust"
+                + (f". Now, {answer.reason}" if isinstance(answer, Failure) else "")
             )
 
     def _usable(self, call: Call | None) -> Answer | None:
@@ -114,30 +118,15 @@ class Ledger:
         return labelled(answer, self._labels) if imported else answer  # type: ignore[arg-type]
 
 
-def _change(answer: Answer, call: Call) -> str:
-    gap, place = _gap(answer, call.answer), f"at the parameter {call.point.tolist()}"
-    text = f"{place} the readings differ by {gap:.2g} from those that were "
-    if not np.isfinite(gap):
-        text = f"{place} this one fails, or gives more or fewer readings than were "
-    text += "added" if call.imported else "stored"
-    text += (
-        ". It is untouched; give another path, to which add_calls can bring calls that you trust"
-    )
-    return f"{text}. Now, {answer.reason}" if isinstance(answer, Failure) else text
-
-
 def _agree(answer: Answer, call: Call) -> bool:
-    if isinstance(answer, Failure) or isinstance(call.answer, Failure):
-        return False
+    stored = np.asarray(call.answer)
     if call.imported:
-        return _gap(answer, call.answer) <= ROUNDING_OF_IMPORTS * _gap(call.answer, 0 * call.answer)
-    return same(answer, call.answer)
+        return _gap(answer, stored) <= ROUNDING_OF_IMPORTS * _gap(stored, 0 * stored)
+    return same(np.asarray(answer), stored)
 
 
 def _gap(first: Answer, second: Answer) -> float:
-    """The largest difference; NaN unless both have readings, and at the same places."""
-    if isinstance(first, Failure) or isinstance(second, Failure):
-        return np.nan
+    """The largest difference; NaN unless both have readings at the same places."""
     if not np.array_equal(finite := np.isfinite(first), np.isfinite(second)):
         return np.nan
-    return float(np.abs(first[finite] - second[finite]).max(initial=0))
+    return float(np.abs(np.asarray(first)[finite] - np.asarray(second)[finite]).max(initial=0))

@@ -61,30 +61,26 @@ class Model(Protocol):
 
 @dataclass(frozen=True)
 class Failure:
-    """A call that did not return: its process died, or was ended after `timeout` seconds."""
+    """A call whose process died, or was ended after `timeout` seconds. As an array it is one NaN."""
 
     reason: str  # a line for a warning; more lines may hold what the program printed
     timeout: float | None = None
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.full(1, np.nan)
 
 
 Answer = Array | Failure
 
 
 def outcome(answer: Answer) -> str:
-    if isinstance(answer, Failure):
-        return "timed out" if answer.timeout else "failed"
-    finite = np.isfinite(answer)
-    return "failed" if not finite.any() else "ok" if finite.all() else "incomplete"
+    if isinstance(answer, Failure) and answer.timeout:
+        return "timed out"
+    return "failed" if not answered(answer) else "ok" if np.isfinite(answer).all() else "incomplete"
 
 
 def answered(answer: Answer) -> bool:
-    return not isinstance(answer, Failure) and bool(np.isfinite(answer).any())
-
-
-def as_readings(answers: Sequence[Answer] | Array) -> Array:
-    if isinstance(answers, np.ndarray):
-        return answers
-    return stack([np.full(1, np.nan) if isinstance(a, Failure) else a for a in answers])
+    return bool(np.isfinite(answer).any())
 
 
 def same(first: Array | None, second: Array | None) -> bool:
@@ -106,18 +102,17 @@ def digest(function: Any) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def stack(rows: Sequence[Array] | Array) -> Array:
-    """Rows of readings as one array. A failed call does not know their shape, and takes the others'."""
-    if isinstance(rows, np.ndarray) or len({row.shape for row in rows}) == 1:
-        return labelled(np.asarray(rows), labels_by_row(rows))
-    shapes = {row.shape for row in rows if np.isfinite(row).any()} or {
-        max(row.shape for row in rows)
-    }
-    if len(shapes) > 1:
-        raise ValueError(
-            f"the model's readings change their shape: {sorted(shapes)}; if the solver stops early, "
-            "pad them with NaN"
-        )
-    (shape,) = shapes
-    whole = np.array([row if row.shape == shape else np.resize(row, shape) for row in rows])
-    return labelled(whole, labels_by_row(rows))
+def stack(answers: Sequence[Answer] | Array) -> Array:
+    """Their readings as one array. A failed call does not know the shape, and takes the others'."""
+    if isinstance(answers, np.ndarray):
+        return answers
+    rows = list(map(np.asarray, answers))
+    if len(shapes := {row.shape for row in rows}) > 1:
+        shapes = {row.shape for row in rows if answered(row)} or {max(shapes)}
+        if len(shapes) > 1:
+            raise ValueError(
+                f"the model's readings change their shape: {sorted(shapes)}; if the solver stops "
+                "early, pad them with NaN"
+            )
+        rows = [row if row.shape in shapes else np.resize(row, *shapes) for row in rows]
+    return labelled(np.array(rows), labels_by_row(answers))

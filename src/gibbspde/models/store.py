@@ -57,7 +57,7 @@ class Store:
         with self._open() as database:
             return database.execute("SELECT code FROM about").fetchone()[0]
 
-    def select(self, condition: str) -> list[Call]:
+    def select(self, condition: str = "TRUE ORDER BY id") -> list[Call]:
         with self._open() as database:
             return self._select(database, condition)
 
@@ -107,7 +107,7 @@ class Store:
                         f"the store {self.path} belongs to a model of {len(known.point)} "
                         f"parameters, not {len(point)}; give another path to start anew"
                     )
-                shapes = np.shape(answer), np.shape(known.answer)  # type: ignore[arg-type]
+                shapes = np.shape(answer), np.shape(known.answer)
                 if answered(answer) and shapes[0] != shapes[1]:
                     raise ValueError(
                         f"the readings at the parameter {point.tolist()} have shape {shapes[0]}, "

@@ -102,7 +102,7 @@ class Problem:
         """The number of readings, which an affine model knows without a solve."""
         system = self.model.affine  # type: ignore[attr-defined]
         width = system.count_readings(trial)
-        self._observed(np.zeros((1, width)))
+        self._flat(np.zeros((1, width)))
         rows = system.observation.shape[0] // system.cases // (1 + system.paired)
         if self._layout.shape == (rows, width // rows) and 1 < rows != width // rows > 1:
             raise ValueError(
@@ -169,7 +169,7 @@ class Problem:
         model = Held(self.model, self.prior.with_fixed)
         if model.affine and self._layout.gaps:
             every = np.arange(model.affine.count_readings(self.prior.median[None, self.prior.free]))
-            model.affine = model.affine.reading_only(self._observed(every[None])[0])
+            model.affine = model.affine.reading_only(self._flat(every[None])[0])
         return self.replaced(model=model, prior=self.prior.without_fixed())
 
     def by_channel(self) -> Iterator[tuple[Any, Array, Array]]:
@@ -197,18 +197,21 @@ class Problem:
 
     def readings(self, points: Array) -> Array:
         """The model's readings where there are data, a flat row for each point."""
-        given = self.model.readings(points)
+        return self.observed(self.model.readings(points), len(points))
+
+    def observed(self, given: Any, count: int) -> Array:
+        """The same, from what the model has returned for `count` points."""
         readings = np.asarray(unmasked(given), dtype=float)
-        if readings.ndim < 2 or len(readings) != len(points):
+        if readings.ndim < 2 or len(readings) != count:
             raise ValueError(
-                f"the model must map {len(points)} points to readings of shape ({len(points)}, D), "
+                f"the model must map {count} points to readings of shape ({count}, D), "
                 f"got {readings.shape}"
             )
         if readings[0].size == 1 and not np.isfinite(readings).any():
             return np.repeat(readings.reshape(-1, 1), self.data.shape[-1], axis=1)
-        return self._observed(self._layout.matched(readings, labels_by_row(given)))
+        return self._flat(self._layout.matched(readings, labels_by_row(given)))
 
-    def _observed(self, readings: Array) -> Array:
+    def _flat(self, readings: Array) -> Array:
         """Rows of the model's readings, checked against the data's shape, without the gaps."""
         layout, shape = self._layout, readings.shape[1:]
         ordered = self._takes_flat or affine_system(self.model) or 1 in layout.shape

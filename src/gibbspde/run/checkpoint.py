@@ -49,7 +49,6 @@ class Checkpoint:
         # Rows of a point and the black box's readings there: the first, and three recent ones.
         self.witnesses = np.empty((0, len(self.problem.prior) + self.problem.data.shape[-1]))
         self._next_write = 0.0
-        self._saved_results = 0
 
     def resume(self, fresh: Progress, executor: Any) -> Progress:
         """What the file holds, with its solves in the journal; or `fresh`, in a new file."""
@@ -65,7 +64,6 @@ class Checkpoint:
             self.results.update({k: Failure(**f) for k, f in run.get("failures", {}).items()})
             if self.code and not len(self.witnesses):  # it may have been mended since
                 self.results = {k: result for k, result in self.results.items() if answered(result)}
-            self._saved_results = len(self.results)
             surrogate = _filled(fresh.surrogate, groups["surrogate"])
             # The first release kept no error of the evidence.
             leaves = {"log_evidence_error": np.array(np.nan if run["finished"] else 0.0)}
@@ -99,12 +97,12 @@ class Checkpoint:
             if not all(map(same, exact.solve_fully(points), old)):
                 different = ["model"]
         if different:
+            could_store = self.code and different != ["model"]
             advice = ". A black box with store='calls.sqlite' keeps its calls for any other run"
             raise ValueError(
                 f"the checkpoint {self.path} belongs to another run, which differs in: "
                 f"{', '.join(different)}. It was left untouched; give another path to start anew"
-                + advice
-                * (bool(self.code) and different != ["model"])
+                + (advice if could_store else "")
             )
         return exact.state.cost
 
@@ -124,39 +122,30 @@ class Checkpoint:
 
     def rescue(self) -> None:
         """Save the latest solves while an error or Ctrl-C is on its way up."""
-        if self.progress is not None and len(self.results) != self._saved_results:
+        if self.progress is not None and self.results:
             with suppress(OSError):
                 self.write()
 
     def write(self) -> None:
         assert self.progress is not None
         start, progress = time.monotonic(), self.progress
-        journal = {
-            k: result for k, result in self.results.items() if not isinstance(result, Failure)
+        rows = [np.asarray(result) for result in self.results.values()]
+        arrays = {
+            "problem": self.fingerprint | {"witnesses": self.witnesses},
+            "particles": _leaves(progress.sampler) | {"prior_samples": progress.prior_samples},
+            "surrogate": _leaves(progress.surrogate),
+            "journal": {
+                "lengths": np.fromiter(map(len, rows), int),
+                "values": np.concatenate([[], *rows]),
+            },
         }
-        lengths = np.array([len(result) for result in journal.values()], dtype=int)
-        groups = {
-            "problem": _to_group(self.fingerprint | {"witnesses": self.witnesses}),
-            "particles": _to_group(
-                _leaves(progress.sampler) | {"prior_samples": progress.prior_samples}
-            ),
-            "surrogate": _to_group(_leaves(progress.surrogate)),
-            "journal": _to_group(
-                {"lengths": lengths, "values": np.concatenate([[], *journal.values()])}
-            ),
-        }
+        groups = {place: _to_group(group) for place, group in arrays.items()}
         if progress.stages:
             groups["stages"] = stages_to_group(progress.stages)
-        run: dict[str, Any] = {
-            "settings": self.settings,
-            "code": self.code,
-            "journal": list(journal),
-            "failures": {k: vars(f) for k, f in self.results.items() if k not in journal},
-            "doubts": progress.doubts,
-        }
-        run |= {"random_state": progress.random_state, "finished": progress.finished}
+        run = {name: getattr(progress, name) for name in ("random_state", "finished", "doubts")}
+        run |= {"settings": self.settings, "code": self.code, "journal": list(self.results)}
+        run["failures"] = {k: vars(f) for k, f in self.results.items() if isinstance(f, Failure)}
         write_groups(self.path, "checkpoint", groups, {"run": json.dumps(run)})
-        self._saved_results = len(self.results)
         self._next_write = start + (time.monotonic() - start) / WRITING_SHARE
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from gibbspde.losses import ScaledLoss
 from gibbspde.models import Cost, Model
 from gibbspde.models.adjoints import full_gradients
-from gibbspde.models.protocol import Answer, Failure, as_readings, stack
+from gibbspde.models.protocol import Answer, Failure, stack
 from gibbspde.models.system import affine_system
 from gibbspde.problem import Problem
 from gibbspde.problem.whitening import Whitened
@@ -159,7 +159,7 @@ class Surrogate(Protocol[S]):
         is booked, but the few calls that show the store to be this model's.
         """
         points, answers = self.solves.stored()
-        return points, self._widened(as_readings(answers) if answers else np.empty((0, 1)))
+        return points, self._widened(stack(answers) if answers else np.empty((0, 1)))
 
     def _booked(self, answers: Sequence[Answer]) -> Array:
         for failure in [] if isinstance(answers, np.ndarray) else answers:
@@ -168,7 +168,7 @@ class Surrogate(Protocol[S]):
                 self.update(timeouts=self.state.timeouts + 1, first_timeout=first)
             elif isinstance(failure, Failure):
                 self.update(first_crash=self.state.first_crash or failure.reason)
-        return self._widened(as_readings(answers))
+        return self._widened(stack(answers))
 
     def _widened(self, readings: Array) -> Array:
         """Calls that failed do not know how many readings there are."""

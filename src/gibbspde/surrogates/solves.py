@@ -1,8 +1,11 @@
-"""Full-order readings for a run: from the model's store, the checkpoint's journal, or a worker."""
+"""Full-order readings for a run: from the model's store, the checkpoint's journal, or a worker.
+
+A store keeps what the model returned, at all its parameters. The journal and the run get that as
+the problem observes it, at the free parameters.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import chdir, nullcontext
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,25 +21,22 @@ from gibbspde.tools.workers import Task, Workers, one_blas_thread
 
 
 class Solves:
-    """Answers at points of a problem, as it sees them. `pay(count)` books the calls that they take."""
+    """Answers at points of a problem. `pay(count)` books the calls that they take."""
 
     def __init__(self, workers: Workers, pay: Callable[[int], None]) -> None:
         self.workers, self.problem, self.pay = workers, workers.context, pay
         self.box, self.completed = _black_box(self.problem)
         self.ledger = self.box and self.box.ledger
+        self.vectorized = getattr(self.problem.model, "vectorized", True)
 
     def __call__(self, points: Array, fresh: bool) -> Sequence[Answer]:
         if not self.ledger:
             return self._called(points, fresh)
         with chdir("."):  # or a simulator that changes the folder would hide a relative store
-            known: list[Any] = [None] * len(points)
-            if not fresh:
-                known = self.ledger.recall(self.completed(points), self._repeat)
+            whole, unknown = self.completed(points), [None] * len(points)
+            known = unknown if fresh else self.ledger.recall(whole, self._repeat)
             new = iter(self._called(points[[answer is None for answer in known]], fresh))
-        return [
-            next(new) if answer is None else self._seen([point], [answer])[0]
-            for point, answer in zip(points, known, strict=True)
-        ]
+        return [next(new) if a is None else a for a in self._observed(whole, known)]
 
     def check_store(self, anew: bool = False) -> None:
         if self.ledger:
@@ -44,59 +44,51 @@ class Solves:
                 self.ledger.check(self._repeat, anew)
 
     def stored(self) -> tuple[Array, Sequence[Answer]]:
+        """The store's calls at this problem's fixed values."""
         self.check_store()
-        calls = self.ledger.everything() if self.ledger else []
         template = self.completed(np.full((1, len(self.problem.prior)), np.nan))[0]
-        free = np.isnan(template)
+        free, calls = np.isnan(template), self.ledger.everything() if self.ledger else []
         calls = [call for call in calls if np.array_equal(call.point[~free], template[~free])]
-        points = np.reshape([call.point[free] for call in calls], (-1, free.sum()))
-        return points, self._seen(points, [call.answer for call in calls])
+        whole = np.reshape([call.point for call in calls], (-1, len(free)))
+        return whole[:, free], self._observed(whole, [call.answer for call in calls])
 
     def _called(self, points: Array, fresh: bool) -> Sequence[Answer]:
         self.pay(len(points))
         # Under a name of its own, the journal cannot answer a repeat with the first call.
-        name, together = (
-            "fresh_readings" if fresh else "full_readings",
-            _takes_batches(self.problem),
-        )
-        if self.box is None:
-            rows = self.workers.map(Task(name, full_readings), points, together)
-        else:
-            task = Task(name, _calls, singly=bool(self.ledger) and not together)
-            rows = self.workers.map(task, points, together, self._receive)
+        name = "fresh_readings" if fresh else "full_readings"
+        task = Task(name, _solve, singly=bool(self.ledger) and not self.vectorized)
+        rows = self.workers.map(task, points, self.vectorized, self._receive)
         # A model of one's own, and the journal of an earlier release, say "timed out" by inf.
         if timeout := getattr(self.problem.model, "timeout", None):
-            overdue = Failure("", timeout)
-            return [overdue if isinstance(r, np.ndarray) and np.isinf(r[0]) else r for r in rows]
+            return [Failure("", timeout) if np.isinf(row)[0] else row for row in rows]
         return rows
 
     def _receive(self, points: Sequence[Array], answers: Sequence[Answer]) -> Sequence[Answer]:
-        """In the sampler's process, as soon as calls end."""
-        assert self.box is not None
-        seen = self._seen(points, answers)
-        self.box.take_note(self.completed(np.array(points)), answers, self._repeat)
-        return seen
+        """In the sampler's process, as soon as calls end. Readings of a wrong shape are not stored."""
+        if self.box is None:
+            return answers
+        observed = self._observed(whole := self.completed(np.array(points)), answers)
+        self.box.take_note(whole, answers, self._repeat)
+        return observed
 
     def _repeat(self, whole: Array) -> Sequence[Answer]:
         self.pay(len(whole))
-        return self.workers.map(Task(None, _repeats), whole, _takes_batches(self.problem))
+        return self.workers.map(Task(None, _call_box), whole, self.vectorized)
 
-    def _seen(self, points: Any, answers: Sequence[Answer] | Array) -> Any:
-        """The model's own readings as the problem takes them: checked, flat, and without gaps."""
-        if isinstance(answers, np.ndarray):
-            given = SimpleNamespace(readings=lambda _: answers)
-            try:
-                return self.problem.replaced(model=given).readings(np.array(points))
-            except ValueError as error:
-                place = self.completed(np.array(points))[0].tolist()
-                raise ValueError(
-                    f"{error}. That was at the parameter {place}; if the solver stopped early "
-                    "there, pad its readings with NaN"
-                ) from None
-        return [
-            answer if isinstance(answer, Failure) else self._seen([point], answer[None])[0]
-            for point, answer in zip(points, answers, strict=True)
-        ]
+    def _observed(self, whole: Array, answers: Any) -> Any:
+        """`Problem.observed` of a batch of readings, or of those among a list of answers."""
+        if not isinstance(answers, np.ndarray):
+            return [
+                self._observed(point[None], a[None])[0] if isinstance(a, np.ndarray) else a
+                for point, a in zip(whole, answers, strict=True)
+            ]
+        try:
+            return self.problem.observed(answers, len(whole))
+        except ValueError as error:
+            raise ValueError(
+                f"{error}. That was at the parameter {whole[0].tolist()}; if the solver stopped "
+                "early there, pad its readings with NaN"
+            ) from None
 
 
 def thread_limit(problem: Problem) -> Any:
@@ -104,9 +96,22 @@ def thread_limit(problem: Problem) -> Any:
     return one_blas_thread() if affine_system(problem.model) else nullcontext()
 
 
-def full_readings(problem: Problem, points: Sequence[Array]) -> Array:
-    if len(points) > 1 and not _takes_batches(problem):
-        return stack([full_readings(problem, [point])[0] for point in points])
+def _black_box(problem: Problem) -> tuple[Any, Callable[[Array], Array]]:
+    """The model if it is a black box, else None; and the way from the problem's parameters to its own."""
+    held = problem.model
+    model, completed = (held.model, held.completed) if isinstance(held, Held) else (held, np.array)
+    # A subclass with readings of its own is asked for those, like any other model.
+    plain = getattr(model.readings, "__func__", None) is BlackBoxModel.readings
+    return model.readings.__self__ if plain else None, completed  # type: ignore[attr-defined]
+
+
+def _solve(problem: Problem, points: Sequence[Array]) -> Sequence[Answer] | Array:
+    """On a worker: a black box's own answers, or any other model's observed readings."""
+    box, completed = _black_box(problem)
+    if box is not None:
+        return box.fresh_answers(completed(np.array(points)))
+    if len(points) > 1 and not getattr(problem.model, "vectorized", True):
+        return stack([_solve(problem, [point])[0] for point in points])
     try:
         with thread_limit(problem):
             return problem.readings(np.array(points))
@@ -114,24 +119,5 @@ def full_readings(problem: Problem, points: Sequence[Array]) -> Array:
         return np.full((len(points), problem.data.shape[-1]), np.nan)
 
 
-def _takes_batches(problem: Problem) -> bool:
-    return getattr(problem.model, "vectorized", True)
-
-
-def _black_box(problem: Problem) -> tuple[BlackBoxModel | None, Callable[[Array], Array]]:
-    """The model if it is a black box, and the way from the problem's parameters to its own."""
-    model: Any = problem.model
-    completed: Callable[[Array], Array] = np.asarray
-    if isinstance(model, Held):
-        model, completed = model.model, model.completed
-    # A subclass with readings of its own is asked for those, like any other model.
-    plain = getattr(model.readings, "__func__", None) is BlackBoxModel.readings
-    return model.readings.__self__ if plain else None, completed
-
-
-def _calls(problem: Problem, points: Sequence[Array]) -> Sequence[Answer]:
-    return _repeats(problem, _black_box(problem)[1](np.array(points)))
-
-
-def _repeats(problem: Problem, whole: Any) -> Sequence[Answer]:
-    return _black_box(problem)[0].fresh_answers(np.array(whole))  # type: ignore[union-attr]
+def _call_box(problem: Problem, whole: Sequence[Array]) -> Sequence[Answer]:
+    return _black_box(problem)[0].fresh_answers(np.array(whole))
