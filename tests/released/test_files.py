@@ -21,24 +21,37 @@ def raw(path, group):
         return dataset.load()
 
 
-def assert_holds_all_of(path, loaded, stages, given):
+def assert_holds_all_of(path, loaded, stages, given, most_error):
     assert loaded.names == tuple(given["problem"].prior)
     for j, name in enumerate(loaded.names):
         np.testing.assert_array_equal(loaded.samples[:, j], raw(path, "posterior")[name][0])
         np.testing.assert_array_equal(loaded.prior_samples[:, j], raw(path, "prior")[name][0])
     np.testing.assert_array_equal([s.particles for s in loaded.stages], stages["particles"])
     assert loaded.cost.factorizations == stages["factorizations"][-1] > 0
+    assert (loaded.weight, loaded.seed) == (given["weight"], 3)
+    assert true_weighted_error(given["problem"], loaded) < most_error
+
+
+def assert_ends_like(unbroken_path, resumed, given, checkpoint, most_error):
+    """The resumed run agrees with the release's unbroken one, and its checkpoint is now finished."""
+    assert resumed.weight == given["weight"]
+    assert true_weighted_error(given["problem"], resumed) < most_error
+    unbroken = gp.Posterior.load(unbroken_path).samples
+    free = unbroken.std(axis=0) > 0
+    gap = cases.distance(resumed.samples[:, free], cases.percentiles(unbroken[:, free]))
+    assert gap < np.sqrt(2) * cdf_bound(100, free.sum())
+    again = gp.sample(**given, checkpoint=checkpoint)
+    np.testing.assert_array_equal(again.samples, resumed.samples)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_posterior_opens_whole(kind):
     path, given = DATA / f"{kind}_posterior_v1.nc", released_runs.arguments(kind)
     loaded, stages = gp.Posterior.load(path), raw(path, "stages")
-    assert (loaded.weight, loaded.seed, loaded.versions["gibbspde"]) == (16.7, 3, "1.0.0")
+    assert loaded.versions["gibbspde"] == "1.0.0"
     assert loaded.method.surrogate == (None if kind == "black_box" else kind)
     assert np.isnan(loaded.log_evidence_error) and "±" not in loaded.summary()
-    assert_holds_all_of(path, loaded, stages, given)
-    assert true_weighted_error(given["problem"], loaded) < 0.1
+    assert_holds_all_of(path, loaded, stages, given, most_error=0.1)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -47,12 +60,7 @@ def test_an_interrupted_checkpoint_resumes(kind, tmp_path):
     saved, given = raw(path, "stages"), released_runs.arguments(kind)
     resumed = gp.sample(**given, checkpoint=path)
     np.testing.assert_array_equal(resumed.stages[0].particles, saved["particles"][0])
-    assert resumed.weight == 16.7 and true_weighted_error(given["problem"], resumed) < 0.1
-    unbroken = gp.Posterior.load(DATA / f"{kind}_posterior_v1.nc")
-    gap = cases.distance(resumed.samples, cases.percentiles(unbroken.samples))
-    assert gap < np.sqrt(2) * cdf_bound(100, 2)
-    again = gp.sample(**given, checkpoint=path)
-    np.testing.assert_array_equal(again.samples, resumed.samples)
+    assert_ends_like(DATA / f"{kind}_posterior_v1.nc", resumed, given, path, most_error=0.1)
 
 
 def test_a_black_box_does_not_repeat_the_stages_in_an_old_checkpoint(tmp_path):

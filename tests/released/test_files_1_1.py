@@ -6,11 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from released import runs_1_1
-from released.test_files import assert_holds_all_of, raw
-from support import cdf_bound, true_weighted_error
+from released.test_files import assert_ends_like, assert_holds_all_of, raw
 
 import gibbspde as gp
-from gibbspde.study import cases
 
 DATA = Path(__file__).with_name("data") / "1.1.0"
 SURROGATES = {"emulator": "emulator", "exact": None, "sweep": "pooled"}
@@ -23,14 +21,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:the model or the loss failed")
 def test_a_posterior_opens_whole(kind):
     path, given = DATA / f"{kind}_posterior.nc", runs_1_1.arguments(kind)
     loaded, stages = gp.Posterior.load(path), raw(path, "sample_stats/stages")
-    assert (loaded.weight, loaded.seed) == (given["weight"], 3)
     assert loaded.versions["gibbspde"] == "1.1.0"
     assert loaded.method == (given["method"] or gp.Method())
     assert loaded.method.surrogate == SURROGATES[kind]
     assert loaded.log_evidence_error > 0 and "±" in loaded.summary()
     assert bool(loaded.warnings) == (kind != "sweep")
-    assert_holds_all_of(path, loaded, stages, given)
-    assert true_weighted_error(given["problem"], loaded) < 0.5
+    assert_holds_all_of(path, loaded, stages, given, most_error=0.5)
 
 
 @pytest.mark.parametrize("kind", SURROGATES)
@@ -47,10 +43,4 @@ def test_an_interrupted_checkpoint_resumes_without_repeating_its_calls(kind, tmp
         paid = set(map(tuple, np.load(DATA / f"{kind}_paid.npy")[-20:]))
         assert len(paid) > 2 * WITNESSES and sum(call in paid for call in calls) <= WITNESSES
         assert 0 < len(calls) <= resumed.cost.factorizations - saved["factorizations"][-1]
-    assert resumed.weight == given["weight"]
-    assert true_weighted_error(given["problem"], resumed) < 0.5
-    unbroken = gp.Posterior.load(DATA / f"{kind}_posterior.nc")
-    free = unbroken.samples.std(axis=0) > 0
-    gap = cases.distance(resumed.samples[:, free], cases.percentiles(unbroken.samples[:, free]))
-    assert gap < np.sqrt(2) * cdf_bound(100, free.sum())
-    np.testing.assert_array_equal(gp.sample(**given, checkpoint=path).samples, resumed.samples)
+    assert_ends_like(DATA / f"{kind}_posterior.nc", resumed, given, path, most_error=0.5)
