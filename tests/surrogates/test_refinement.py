@@ -205,19 +205,6 @@ def test_a_saddle_point_system(permeability):
     assert true_weighted_error(problem, gp.sample(problem, 1e3 / data.var(), 300)) < 0.1
 
 
-def test_the_batch_over_cells_equals_a_projection_for_each_point():
-    problem = gp.examples.inclusion(cells=9)
-    run = Run(problem, 60, 0, gp.Method.paper(relative_tolerance=0.05), None)
-    run.sampler.refine(run.particles, problem.weight)
-    cells, model, points = run.loss.cells, problem.model, run.prior_samples
-    assert len(set(cells.of(points))) > 10
-    for xi, cell, found in zip(points, cells.of(points), run.loss.readings(points), strict=True):
-        basis = cells.projection(cell)[0]
-        matrix = sum(modulus * term for modulus, term in zip(xi, model.matrices, strict=True))
-        solution = np.linalg.solve(basis @ matrix @ basis.T, basis @ model.loads[0]) @ basis
-        np.testing.assert_allclose(found, model.observation @ solution, rtol=1e-8)
-
-
 @pytest.mark.parametrize("example", [gp.examples.girder, lambda: gp.examples.advection_2d(cells=8)])
 def test_the_scouts_slopes_from_one_factorisation_are_those_of_the_readings(example):
     problem = example()

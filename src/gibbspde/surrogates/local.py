@@ -10,7 +10,7 @@ from gibbspde.models import Cost
 from gibbspde.models.cells import Cells
 from gibbspde.models.snapshots import Visit
 from gibbspde.models.system import Coefficients
-from gibbspde.surrogates.protocol import Ahead, gaps
+from gibbspde.surrogates.protocol import Ahead
 from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis
 from gibbspde.tools.arrays import SMALLEST, Array
 from gibbspde.tools.workers import Workers
@@ -59,10 +59,10 @@ class LocalSurrogate(ReducedBasis[LocalState]):
         return self.problem.losses(readings, points), residuals
 
     def indicator(self, residuals: Array) -> Array:
-        if len(self.state.ratios) == 0:
-            return np.where(residuals > 0, np.inf, 0)
-        finite = np.nan_to_num(residuals, posinf=0)
-        return np.where(np.isinf(residuals), np.inf, self.state.ratios.max() * finite)
+        """K is infinite until it was measured, but a residual of zero needs none."""
+        ratios = self.state.ratios
+        constant = ratios.max(initial=SMALLEST) if len(ratios) else np.inf
+        return np.where(residuals > 0, constant, 0) * residuals
 
     def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
         points, before = self.candidates(points), len(self.state.atoms)
@@ -95,7 +95,8 @@ class LocalSurrogate(ReducedBasis[LocalState]):
             if len(solutions):
                 true = self.problem.losses(self.system.observe(solutions), points[worst])
                 with np.errstate(all="ignore"):
-                    ratios = gaps(true, losses[worst]) / residuals[worst]
+                    ratios = np.abs(true - losses[worst]) / residuals[worst]
+                # An infinite loss says nothing of K, even where the surrogate's is infinite too.
                 ratios = np.append(self.state.ratios, ratios[np.isfinite(ratios)])
                 self.update(ratios=ratios[-ATOMS_FOR_CONSTANT:])
             return True
