@@ -18,7 +18,7 @@ REQUIRE_PYTHON = "$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11)
 	echo "error: Python 3.11 or later is needed, and $(PYTHON) is not that." \
 	"Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
 
-.PHONY: help book test lint run sweep notebooks reproduce expectations bench measured pins clean
+.PHONY: help book test lint run sweep notebooks reproduce expectations bench measured recheck pins clean
 .PHONY: book-runs no-old-pages
 
 help: ## List the targets
@@ -59,6 +59,9 @@ bench: .venv-bench/.installed ## Run the benchmarks, in an environment of their 
 measured: $(ENVIRONMENT) ## Calibrate on the measured data sets in the folder DATA; PARTS selects some
 	$(ONE_THREAD) $(BIN)/python book/measured/run.py "$$DATA" $(PARTS)
 
+recheck: $(ENVIRONMENT) ## Hold the quick data sets in DATA, or PARTS, to what `make measured` recorded
+	$(ONE_THREAD) $(BIN)/python book/measured/run.py --check "$$DATA" $(PARTS)
+
 # Needs uv alone, so that it still works when the old pins contradict pyproject.toml.
 pins: | $(BIN)/uv ## Regenerate constraints.txt from pyproject.toml
 	$(BIN)/uv pip compile pyproject.toml --extra book --extra dask --extra fast --extra umbridge \
@@ -81,10 +84,11 @@ $(BIN)/uv:
 	@test -x $(BIN)/pip || "$(PYTHON)" -m venv .venv
 	@$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
 
+# Compiled now, or every notebook does it anew wherever Python may not write its cache.
 $(ENVIRONMENT): pyproject.toml constraints.txt | $(BIN)/uv
 	@echo "Installing the pinned packages"
-	@$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt \
-		--editable ".[book,dask,fast,umbridge,test]"
+	@$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python \
+		--constraint constraints.txt --editable ".[book,dask,fast,umbridge,test]"
 	@touch $@
 
 # pocoMC pulls in PyTorch; the pin keeps it to the release that the timings were made with.

@@ -1,26 +1,22 @@
 format: jb-book
 root: index
 parts:
-  - caption: Use it yourself
+  - caption: Start here
     chapters:
       - file: runs/first/first
-      - file: guide
-      - file: runs/rod/rod
-      - file: runs/girder/girder
-      - file: runs/black_box/black_box
-      - file: runs/pumping/pumping
-      - file: runs/streambed/streambed
-      - file: long-runs
   - caption: The method
     chapters:
       - file: problems
-      - file: gibbs-posterior
       - file: runs/surrogate/surrogate
       - file: runs/sampler/sampler
   - caption: The paper reproduced
     chapters:
       - file: runs/advection_1d/advection_1d
+        sections:
+          - file: runs/reference_1d/reference_1d
       - file: runs/advection_2d/advection_2d
+        sections:
+          - file: runs/reference_2d/reference_2d
       - file: runs/materials/materials
         sections:
           - file: runs/layered_05/layered_05
@@ -29,10 +25,6 @@ parts:
           - file: runs/inclusion_05/inclusion_05
           - file: runs/inclusion_10/inclusion_10
           - file: runs/inclusion_20/inclusion_20
-      - file: chains
-        sections:
-          - file: runs/reference_1d/reference_1d
-          - file: runs/reference_2d/reference_2d
           - file: runs/reference_layered/reference_layered
           - file: runs/reference_inclusion/reference_inclusion
       - file: runs/weight/weight
@@ -47,6 +39,19 @@ parts:
       - file: runs/hard/hard
       - file: runs/audit/audit
       - file: runs/coverage/coverage
+  - caption: Your own problem
+    chapters:
+      - file: guide
+      - file: runs/rod/rod
+      - file: runs/girder/girder
+      - file: runs/black_box/black_box
+      - file: long-runs
+  - caption: Measured data
+    chapters:
+      - file: runs/sandbox/sandbox
+      - file: runs/resonance/resonance
+      - file: runs/plate/plate
+      - file: runs/measured/measured
   - caption: Reference
     chapters:
       - file: interface
@@ -54,4 +59,3 @@ parts:
       - file: formats
       - file: limits
       - file: architecture
-      - file: sources

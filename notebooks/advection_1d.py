@@ -41,18 +41,22 @@ from gibbspde.study import experiment, figures, report
 parameters = report.parameters_of(globals())
 figures.use_style()
 report.source(gp.examples.advection_1d, "@BilinearForm", "prior =")
+problem, known = experiment.set_up("advection_1d", data_file, data_seed, weight, cells)
 
 # %% [markdown]
 # ## The run
 #
-# `set_up` puts the book's data into that model. `repeat` calls `gp.sample` and `gp.audit` for each seed.
+# `problem` is `gp.examples.advection_1d` with the book's data. Without `method`, the same call runs our
+# default.
 
 # %%
-problem, known = experiment.set_up("advection_1d", data_file, data_seed, weight, cells)
 method = gp.Method.paper(tolerance=tolerance)
-paper = experiment.repeat(problem, known, particles, seed, repeats, method)
+posterior = gp.sample(problem, problem.weight, particles, seed, method=method)
+posterior
+
+# %% tags=["hide-cell"] mystnb={"code_prompt_show": "Show the other seeds, and the default"}
+paper = experiment.repeat(problem, known, particles, seed, repeats, method, posterior)
 default = experiment.repeat(problem, known, 1000, seed, min(repeats, 5))
-paper.first
 
 # %% [markdown]
 # ## Against the reference chain

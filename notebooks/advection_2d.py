@@ -56,10 +56,8 @@ report.source(gp.examples.advection_2d, "@BilinearForm", "prior =")
 # Figure 1 shows the coefficients. In Figure 2 the flow sweeps both sources into one plume, so the second
 # is seen only on top of the first.
 
-# %%
-problem, known = experiment.set_up("advection_2d", data_file, data_seed, weight, cells)
-
 # %% tags=["remove-input"]
+problem, known = experiment.set_up("advection_2d", data_file, data_seed, weight, cells)
 if problem.truth is not None:
     report.show(fields.advection_coefficients(problem.truth), "The coefficients at the truth.", "8")
 report.show(
@@ -71,13 +69,17 @@ report.show(
 # %% [markdown]
 # ## The posterior
 #
-# In Figure 3 both methods should follow the grey CDFs of a Markov chain on the full model.
+# `problem` is `gp.examples.advection_2d` with the book's data. In Figure 3 the paper's method and our default
+# should both follow the grey CDFs of a Markov chain on the full model.
 
 # %%
 method = gp.Method.paper(relative_tolerance=relative_tolerance)
-paper = experiment.repeat(problem, known, particles, seed, repeats, method)
+posterior = gp.sample(problem, problem.weight, particles, seed, method=method)
+posterior
+
+# %% tags=["hide-cell"] mystnb={"code_prompt_show": "Show the other seeds, and the default"}
+paper = experiment.repeat(problem, known, particles, seed, repeats, method, posterior)
 default = experiment.repeat(problem, known, 1000, seed, min(repeats, 5))
-paper.first
 
 # %% tags=["remove-input"]
 chain = experiment.reference_chain(problem, chain_file, seed)

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # A nonlinear PDE as a black box
+# # A solver that is a program
 #
 # A population spreads and grows by the Fisher–KPP equation,
 #
@@ -8,9 +8,9 @@
 # $$
 #
 # on the unit interval with closed ends. From its density at $t = 1$ we want the diffusivity $D$ and
-# the growth rate $r$. The equation is nonlinear and depends on time, so no reduced basis applies.
-# Any function from parameters to readings runs through the same sampler, and
-# [the emulator](../emulator/emulator.ipynb) keeps its calls few.
+# the growth rate $r$. The solver is a program of its own, which reads one file and writes another, as
+# most engineering codes do. [The emulator](../emulator/emulator.ipynb) keeps its calls few, and a store
+# keeps each call for later runs.
 
 # %% tags=["parameters"]
 data_file: str = ""  # positions in [0, 1] and final densities; empty is synthetic
@@ -23,47 +23,71 @@ from gibbspde.study import figures, report
 parameters = report.parameters_of(globals())
 figures.use_style()
 
+# %% [markdown]
+# **The program.** This script stands in for yours, so that the page runs with nothing else installed.
+
 # %%
+import sys
+from pathlib import Path
+
 import numpy as np
 from scipy import stats
-from scipy.fft import dct, idct
 
 import gibbspde as gp
 
+solver = Path("fisher_solver.py").resolve()
+_ = solver.write_text("""
+import numpy as np
+
+diffusivity, rate = np.loadtxt("input.txt")
+x, waves, steps = (np.arange(64) + 0.5) / 64, np.pi * np.arange(64), 20
+cosines = np.cos(np.outer(x, waves))
+spread = cosines * np.exp(-diffusivity * waves**2 / steps) @ np.linalg.inv(cosines)
+growth, u = np.exp(rate / steps / 2), np.exp(-((x / 0.1) ** 2))
+for _ in range(steps):  # exact logistic growth around exact diffusion
+    u = spread @ (u * growth / (1 + u * (growth - 1)))
+    u = u * growth / (1 + u * (growth - 1))
+np.savetxt("output.txt", np.c_[x, u])
+""")
+
+# %% [markdown]
+# **The model** is a command, and two functions. Each call gets a fresh folder, so calls can run side by
+# side. One that crashes or outlasts the timeout counts as an impossible point.
+
+# %%
 measured = gp.read_measurements(data_file) if data_file else None
 sensors = measured.locations[:, 0] if measured else np.linspace(0.02, 0.98, 40)
 if not np.all((sensors >= 0) & (sensors <= 1)):
     raise ValueError("the sensors must lie between 0 and 1")
-x, steps = (np.arange(64) + 0.5) / 64, 20
 
 
-def density(xi):
-    """Strang splitting: exact logistic growth around exact diffusion of each cosine."""
-    diffusivity, rate = xi
-    damping = np.exp(-diffusivity * (np.pi * np.arange(len(x))) ** 2 / steps)
-    growth, u = np.exp(rate / steps / 2), np.exp(-((x / 0.1) ** 2))
-    for _ in range(steps):
-        u = u * growth / (1 + u * (growth - 1))
-        u = idct(damping * dct(u))
-        u = u * growth / (1 + u * (growth - 1))
-    return np.interp(sensors, x, u)
+def write(folder, xi):
+    np.savetxt(folder / "input.txt", xi)
 
+
+def read(folder):
+    return np.interp(sensors, *np.loadtxt(folder / "output.txt").T)
+
+
+command = [sys.executable, solver]
+model = gp.ProgramModel(command, write, read, timeout=60, store="calls.sqlite")
 
 # %% [markdown]
-# The synthetic noise is heavy-tailed, and we do not tell the sampler. The absolute loss resists
-# outliers, and calibration finds its weight.
+# **The posterior.** The synthetic noise is heavy-tailed, and we do not tell the sampler. The absolute loss
+# resists outliers, and calibration finds its weight.
 
 # %%
 truth = None if measured else [0.02, 5.0]
 noise = 0.02 * np.random.default_rng(seed).standard_t(3, len(sensors))
-data = measured.values if measured else density(truth) + noise
+data = measured.values if measured else gp.ProgramModel(command, write, read).predict(truth) + noise
 
 prior = {"diffusivity": stats.loguniform(1e-3, 0.3), "rate": stats.gamma(2, scale=3)}
-problem = gp.Problem(gp.BlackBoxModel(density), prior, data, "absolute", sensors=sensors)
-method = gp.Method.emulator()
-posterior = gp.calibrate_weight(problem, seed=seed, particles=particles, method=method).posterior
-print(posterior, gp.audit(problem, posterior), sep="\n")
-corner, fit = gp.plots.corner(posterior, truth), gp.plots.predictions(problem, posterior)
+problem = gp.Problem(model, prior, data, "absolute", sensors=sensors)
+options = {"seed": seed, "particles": particles, "method": gp.Method.emulator()}
+first = gp.calibrate_weight(problem, **options)
+posterior = first.posterior
+print(posterior)
+corner, fit = gp.plots.corner(posterior, truth), gp.plots.predictions(problem, posterior, solves=10)
 
 # %% [markdown]
 # The ridge in Figure 1 is the front's speed, $2\sqrt{Dr}$, which the data know better than either
@@ -74,9 +98,24 @@ report.show(corner, "The posterior" + (", with lines at the truth." if truth els
 report.show(fit, "The density at t = 1.")
 
 # %% [markdown]
-# Without `method`, every evaluation calls the simulator, some ten thousand times. If a call takes
-# minutes, can fail or hang, or runs a program, see [long runs](../../long-runs.md).
+# **Change your mind.** The store holds the program's answers, and knows nothing of the data, the prior or
+# the loss. A run with another loss starts from them. So does the same script after a crash.
+
+# %%
+huber = gp.losses.Huber(1.345 * first.residual_sd)
+second = gp.calibrate_weight(gp.Problem(model, prior, data, huber, sensors=sensors), **options)
+print(f"The first run made {first.cost.factorizations} calls,", end=" ")
+print(f"and this one {second.cost.factorizations}. The store holds {len(model.calls.points)}.")
+
+# %% [markdown]
+# For a real solver only `command`, `write` and `read` change. With CalculiX the command is
+# `["ccx", "job"]`; `tests/models/calculix.py` has the two functions for a bracket and for a plate.
+# [Long runs](../../long-runs.md) tells what happens when a program fails or hangs, and how to spread the
+# calls over workers. A solver that is a Python function takes `gp.BlackBoxModel(function, store=...)`.
 
 # %% tags=["remove-cell"]
 posterior.save("posterior.nc")
-report.record(parameters, report.calibrated_means(posterior))
+metrics = report.calibrated_means(posterior)
+share = second.cost.factorizations / first.cost.factorizations
+metrics["calls with the store, over those without"] = report.at_most(share, 0.9)
+report.record(parameters, metrics)

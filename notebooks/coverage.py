@@ -24,7 +24,6 @@
 replicates: int = 16  # for each noise law; each takes a second or two
 seed: int = 5000  # of the first replicate; the long study began at 0
 results_file: str = "book/benchmark/results.json"
-measured_file: str = "book/measured/results.json"
 
 # %% tags=["remove-input"]
 import json
@@ -222,43 +221,7 @@ report.table(
 # The table is from `make bench PARTS=twins`, with 90 % intervals. The width is the median one, over that
 # of an interval around least squares that would just cover 90 %. The clamp's error is nearly parallel to
 # the model, so all parts share it, and nothing covers it. The thresholds were chosen on these twins, so
-# expect a little less elsewhere.
-#
-# ## On measured data
-#
-# These are from `make measured`, with the noise fitted. The data are not part of this project.
-
-# %% tags=["remove-input"]
-PUBLISHED = {
-    "Sandbox": ("k (W/m/K)", 1, "2.88"),
-    "Streambed": ("κ (mm²/s)", 1e6, "0.95"),
-    "Oude Korendijk": ("k (m/d)", 1, "66.1 ± 1.7"),
-    "Dalem": ("k (m/d)", 1, "45.3"),
-    "Tritium": ("D (cm²/d)", 1, "15.6 ± 4.2"),
-    "Boron": ("β", 1, "0.578 ± 0.014"),
-    "Plate": ("E (GPa)", 1, "185"),
-}
-rows, on_data = [], json.loads(Path(measured_file).read_text("utf-8"))
-for name, found in on_data.items():
-    for symbol, unit, published in (v for k, v in PUBLISHED.items() if name.startswith(k)):
-        low, high = (f"{unit * x:.3g}" for x in found["interval"])
-        growth = f"× {found['growth'][0]:.1f}" if found["growth"] else "agree"
-        rows.append([name, symbol, published, f"{low} to {high}", growth, found["calls"]])
-report.table(["Data", "Parameter", "Published", "Our 90 % interval", "Parts", "Solves"], rows)
-growth = on_data["Tank"]["growth"]
-report.say(
-    "*Parts* is the factor by which their disagreement widened the interval. Only the sandbox's value was "
-    "measured independently; the others are other people's fits, and steel has about 210 GPa. For a tank "
-    f"with 16 unknown conductivities, eight sectors of electrodes as `parts=` widen the intervals "
-    f"{report.spread(growth)} times."
-)
-
-# %% [markdown]
-# The sandbox is from Beier, Smith and Spitler (Geothermics 40, 2011), by way of `ibpsa/modelica-ibpsa`. The
-# [streambed](../streambed/streambed.ipynb) and the [two pumping tests](../pumping/pumping.ipynb) are
-# credited on their pages. The tracers are van Genuchten's, from `hzhang4/cxtfit`. The plate is from Tröger,
-# Hartmann, Anton and Wessels (Zenodo 11257192), and the tank from Räsänen and others, for the Kuopio
-# Tomography Challenge 2023 (Zenodo 10986692).
+# expect a little less elsewhere. [Measured data](../measured/measured.ipynb) are the harder test.
 
 # %% tags=["remove-cell"]
 metrics = {"the twin's parts agree": report.at_most(wrong.parts.agree, 0)}

@@ -29,13 +29,14 @@ from gibbspde.study import cases, experiment, fields, figures, report
 
 parameters = report.parameters_of(globals())
 figures.use_style()
-
-# %%
 problem, known = experiment.set_up(material, data_file, data_seed, weight, cells, noise=noise)
-
-# %% tags=["remove-input"]
+constants = cases.CONSTANTS[material]
+correlation, moves = correlation or constants["correlation"], moves or constants["moves"]
 source = "your readings" if data_file else f"{100 * noise:g} % noise"
-report.say(f"This run: the **{material}** material with **{source}**, at W = {problem.weight:.4g}.")
+report.say(
+    f"This run: `problem` is `gp.examples.{material}` with **{source}**, at W = {problem.weight:.4g}. The "
+    f"paper's move has a correlation of {correlation:g}, and each stage makes {moves} moves."
+)
 report.show(
     fields.displacements(problem),
     "Only the vertical displacement is measured.",
@@ -45,13 +46,16 @@ report.show(
 # %%
 method = gp.Method.paper(
     relative_tolerance=relative_tolerance,
-    correlation=correlation or cases.CONSTANTS[material]["correlation"],
-    moves=moves or cases.CONSTANTS[material]["moves"],
+    correlation=correlation,
+    moves=moves,
     ess_fraction=ess_fraction,
 )
-paper = experiment.repeat(problem, known, particles, seed, repeats, method)
+posterior = gp.sample(problem, problem.weight, particles, seed, method=method)
+posterior
+
+# %% tags=["hide-cell"] mystnb={"code_prompt_show": "Show the other seeds, and the default"}
+paper = experiment.repeat(problem, known, particles, seed, repeats, method, posterior)
 default = experiment.repeat(problem, known, 1000, seed, repeats + 2)
-default.first
 
 # %% [markdown]
 # The columns of Figure 2 should agree, up to the scatter of the paper's 100 particles.

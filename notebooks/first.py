@@ -2,7 +2,7 @@
 # # In five minutes
 #
 # You need three things: a function from parameters to readings, a prior, and measurements. Every cell
-# that you see in this part of the book runs as it is in a plain script, after `pip install`.
+# that you see here runs as it is in a plain script, after `pip install`.
 
 # %% tags=["parameters"]
 seed: int = 0
@@ -74,7 +74,8 @@ heat = gp.predict(problem, posterior, lambda xi: np.trapezoid(temperature(xi), x
 print(f"heat = {heat.mean():.3f} ± {heat.std():.3f}")
 
 # %% [markdown]
-# Next, [choose your route](../../guide.md).
+# Next comes [the method](../../problems.md), and the paper that proposed it. To go straight to a PDE of your
+# own, [choose your route](../../guide.md).
 
 # %% tags=["remove-cell"]
 report.record(parameters, report.calibrated_means(posterior))

@@ -58,8 +58,8 @@ row[0].invert_yaxis()
 figures.legend_above(figure)
 report.show(
     figure,
-    "The targets above the dashed line were at hand while the review was written; those below came "
-    "afterwards. From `make bench PARTS='hard hard_peers'`.",
+    "The sampler was tuned on the targets above the dashed line. From "
+    "`make bench PARTS='hard hard_peers'`.",
 )
 
 
@@ -69,7 +69,7 @@ def tally(runs, names):
 
 
 report.table(
-    ["Right / warned / silently wrong", "Known targets", "Later targets", "Median calls"],
+    ["Right / warned / silently wrong", "Tuned on", "The others", "Median calls"],
     [
         [tool, tally(runs, hard.KNOWN), tally(runs, hard.UNSEEN)]
         + [report.number(np.median([run["calls"] for name in targets for run in runs[name]]))]

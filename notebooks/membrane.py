@@ -57,7 +57,9 @@ others = " and ".join(f"{error:.1%}" for error in run["other_seeds"])
 report.say(
     f"The run took {run['seconds'] / 60:.1f} minutes and {run['factorizations']:,.0f} factorisations, and "
     f"gave {len(run['warnings'])} warnings. The median error of its 64 means is "
-    f"{np.median(run['errors']):.1%}; two other seeds give {others}. "
+    f"{np.median(run['errors']):.1%}; two other seeds give {others}. Of the cells, "
+    f"{np.sum(np.array(run['errors']) < 0.1)} are within 10 %, and {np.sum(np.array(run['errors']) > 0.5)} "
+    "err by over 50 %. "
     "Our solver matches the benchmark's two test vectors to "
     f"{run['solver_error']:.0e}, and the data that we compute match its data to {run['data_error']:.0e}."
 )
@@ -66,8 +68,8 @@ report.say(
 # In Figure 1 the posterior mean looks little like the truth, and the published one does not either. Where
 # the membrane is stiff or nearly flat, as in its middle, more stiffness changes nothing. The data then give
 # only a lower limit, and the prior's long tail sets the mean. Those tails are also why 500 samples leave
-# errors of tens of per cent in half of the cells, and far more where one sample lies deep in a tail. The
-# median error falls between the two kinds of cell, and varies much between runs.
+# large errors in some cells, most of all where one sample lies deep in a tail. The median error falls
+# between the two kinds of cell, and varies much between runs.
 #
 # The benchmark's data and test vectors are in the deal.II code gallery (`MCMC-Laplace`). We have the
 # published means at second hand. Neither is part of this project; the variable `ARISTOFF_BANGERTH` gives

@@ -119,8 +119,8 @@ report.show(fit, "The heads at each piezometer.")
 #
 # Dalem takes `pattern=dalem_* thickness=37 discharge=761 leaky=true`.
 # With `noise=independent` we get the published
-# values, and a warning that the residuals belie that assumption. The chapter on
-# [error bars](../coverage/coverage.ipynb) has the results with the noise fitted.
+# values, and a warning that the residuals belie that assumption. The book's
+# table of measured data has the results with the noise fitted.
 
 # %% tags=["remove-cell"]
 result.posterior.save("posterior.nc")

@@ -14,7 +14,6 @@ inclusion_20:
   parameters: {material: inclusion, noise: 0.2}
   title: The inclusion at 20 % noise
   seconds: 190
-coverage: {notebook: coverage, seconds: 180}
 reference_2d:
   notebook: emcee_reference
   parameters: {problem_name: advection_2d, full_model: false}
@@ -30,6 +29,7 @@ reference_inclusion:
   parameters: {problem_name: inclusion, full_model: false, random_walk: false}
   title: Chains for the inclusion
   seconds: 50
+coverage: {notebook: coverage, parameters: {replicates: 6}, seconds: 70}
 theory: {notebook: theory, seconds: 50}
 audit: {notebook: audit, seconds: 50}
 weight: {notebook: weight, seconds: 50}
@@ -59,13 +59,15 @@ layered_20:
   parameters: {material: layered, noise: 0.2}
   title: The layers at 20 % noise
   seconds: 30
-streambed: {notebook: streambed, seconds: 20}
+plate: {notebook: plate, seconds: 20}
+sandbox: {notebook: sandbox}
+resonance: {notebook: resonance}
 girder: {notebook: girder, seconds: 20}
 advection_1d:
   notebook: advection_1d
   parameters: {chain_file: book/runs/reference_1d/chain.npy}
   needs: [reference_1d]
-black_box: {notebook: black_box}
+black_box: {notebook: black_box, seconds: 20}
 rod: {notebook: rod}
 surrogate: {notebook: surrogate}
 sampler: {notebook: sampler}
@@ -78,6 +80,6 @@ verdict:
   notebook: verdict
   needs: [advection_1d, advection_2d, theory, materials]
 first: {notebook: first}
-pumping: {notebook: pumping}
+measured: {notebook: measured}
 emulator: {notebook: emulator}
 membrane: {notebook: membrane}

@@ -104,8 +104,7 @@ report.show(parts, "Each part's estimates, with the 90 % intervals that its nois
 #
 # These pictures are synthetic unless you give a `data_file`. On point 034 of the MOLONARI project (Mines
 # Paris – PSL, summer 2016, from `flipoyo/MOLONARI1D`) the parts do not agree: something happens there that
-# neither offsets nor steady noise describe. The chapter on
-# [error bars](../coverage/coverage.ipynb) has the result.
+# neither offsets nor steady noise describe. The book's table of measured data has the result.
 
 # %% tags=["remove-cell"]
 fitted.posterior.save("posterior.nc")

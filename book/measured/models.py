@@ -1,29 +1,34 @@
-"""The problems on other people's data. Each function takes the folder that holds all the sets."""
+"""The measured problems that have no notebook. Each takes the folder that holds all the sets."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import skfem
-from scipy import sparse, spatial, special, stats
-from skfem.helpers import ddot, div, dot, grad, sym_grad
+from scipy import integrate, sparse, spatial, stats
+from skfem.helpers import dot, grad
 
 import gibbspde as gp
 
 
-def sandbox(folder: Path, from_hours: float) -> gp.Problem:
-    """The line source, for the mean of the inlet's and the outlet's temperatures."""
-    record = np.loadtxt(folder / "sandbox" / "sandbox.txt", skiprows=2)
-    record = record[record[:, 0] >= 3600 * from_hours]
-    seconds, heat = record[:, 0], 1056 / 18.3
+def lynx_and_hare(folder: Path) -> gp.Problem:
+    """Lotka and Volterra's equations, for the logarithms of the numbers of pelts."""
+    pelts = json.loads((folder / "lynx_hare" / "hudson_lynx_hare.json").read_text("utf-8"))
+    years, data = np.array([0, *pelts["ts"]], float), np.log([pelts["y_init"], *pelts["y"]])
 
-    def temperatures(xi: np.ndarray) -> np.ndarray:
-        conductivity, resistance = xi
-        well = special.exp1(0.063**2 * 2.55e6 / (4 * conductivity * seconds))
-        return 22.09 + heat * (resistance + well / (4 * np.pi * conductivity))
+    def logarithms(xi: np.ndarray) -> np.ndarray:
+        a, b, c, d, *first = xi
 
-    prior = {"conductivity": stats.loguniform(0.5, 10), "resistance": stats.uniform(0, 0.5)}
-    data = record[:, 1:3].mean(axis=1)
-    return gp.Problem(gp.BlackBoxModel(temperatures), prior, data, sensors=seconds / 3600)
+        def rates(logs: np.ndarray, _: float) -> list[float]:
+            return [a - b * np.exp(logs[1]), d * np.exp(logs[0]) - c]
+
+        return integrate.odeint(rates, np.log(first), years, mxstep=20_000)
+
+    rate, contact = stats.truncnorm(-2, np.inf, 1, 0.5), stats.truncnorm(-1, np.inf, 0.05, 0.05)
+    prior = {"a": rate, "b": contact, "c": rate, "d": contact}
+    prior |= dict.fromkeys(["first hares", "first lynxes"], stats.lognorm(1, scale=10))
+    model = gp.BlackBoxModel(logarithms)
+    return gp.Problem(model, prior, data, sensors=years, channels=["hares", "lynxes"])
 
 
 def tracer(folder: Path, name: str) -> gp.Problem:
@@ -49,11 +54,18 @@ def tracer(folder: Path, name: str) -> gp.Problem:
     return gp.Problem(gp.BlackBoxModel(concentrations), prior, data, sensors=volumes)
 
 
-def _triangles(points: np.ndarray, inside) -> skfem.MeshTri:
+def membrane(folder: Path) -> tuple[gp.examples.Example, np.ndarray]:
+    """Aristoff and Bangerth's benchmark on its own data, and the published posterior means."""
+    files = folder / "aristoff_bangerth"
+    published = np.genfromtxt(files / "posterior_means.csv", delimiter=",", names=True)["mean"]
+    return gp.examples.aristoff_bangerth(np.loadtxt(files / "z_hat.txt")), published
+
+
+def _triangles(points: np.ndarray) -> skfem.MeshTri:
     cells = spatial.Delaunay(points).simplices
     first, second = (points[cells[:, k]] - points[cells[:, 0]] for k in (1, 2))
     areas = np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0])
-    kept = cells[inside(*points[cells].mean(axis=1).T) & (areas > 1e-9 * areas.max())]
+    kept = cells[areas > 1e-9 * areas.max()]
     return skfem.MeshTri(points.T.copy(), kept.T.copy()).remove_unused_nodes()
 
 
@@ -62,51 +74,13 @@ def _ring(radius: float, count: int) -> np.ndarray:
     return radius * np.c_[-np.sin(angles), np.cos(angles)]
 
 
-def plate(folder: Path, slips: bool) -> gp.Problem:
-    """A plate with a hole, in plane stress. If it `slips`, it may also move as a rigid body."""
-    table = np.loadtxt(folder / "plate" / "displacements.csv", delimiter=",", skiprows=1)
-    places = table[:, :2] - [40, 10]
-
-    def half_width(x: np.ndarray) -> np.ndarray:
-        return 35 - np.sqrt(25**2 - np.minimum(x + 45, 0) ** 2)
-
-    x, across = np.meshgrid(np.linspace(-60, 40, 81), np.linspace(-1, 1, 17))
-    grid = np.c_[x.ravel(), (across * half_width(x)).ravel()]
-    points = np.vstack([grid[np.hypot(*grid.T) > 5.2], _ring(3.999, 48), _ring(4.6, 40)])
-    mesh = _triangles(points, lambda x, y: (np.hypot(x, y) > 3.99) & (abs(y) < half_width(x)))
-    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTriP2()))
-    free = basis.complement_dofs(basis.get_dofs(lambda x: x[0] < -59.99))
-    forms = lambda u, v, _: div(u) * div(v), lambda u, v, _: 2 * ddot(sym_grad(u), sym_grad(v))
-    matrices = [skfem.BilinearForm(form).assemble(basis)[free][:, free] for form in forms]
-    end = basis.boundary(mesh.facets_satisfying(lambda x: x[0] > 39.99))
-    load = skfem.LinearForm(lambda v, _: 0.10626 * v[0]).assemble(end)[free]
-    reader = basis.probes(0.99999 * places.T * (1 + 1e-3 * (np.hypot(*places.T) < 4.1))).tocsr()
-    # Two more unknowns are the rigid translation, which the load sets directly.
-    matrices = [sparse.block_diag([matrix, np.zeros((2, 2))]) for matrix in matrices]
-    matrices.append(sparse.diags_array(np.append(np.zeros(len(free)), [1, 1])))
-    loads = [np.append(load, [0, 0]), *np.eye(2, len(free) + 2, len(free))]
-    reader = sparse.hstack([reader[:, free], np.eye(2).repeat(len(places), axis=0)])
-
-    def lame(xi: np.ndarray) -> np.ndarray:
-        young, poisson = xi[:, 0], xi[:, 1]
-        return np.c_[young * poisson / (1 - poisson**2), young / (2 + 2 * poisson), young**0]
-
-    model = gp.AffineModel(
-        matrices, loads, reader, lame, lambda xi: np.c_[xi[:, 0] ** 0, xi[:, 2:]]
-    )
-    prior = {"E (GPa)": stats.loguniform(100, 400), "ν": stats.uniform(0.1, 0.39)}
-    prior |= dict.fromkeys(["slip in x", "slip in y"], stats.norm(0, 0.02) if slips else 0)
-    where = {"sensors": np.tile(places, (2, 1)), "channels": np.repeat(["x", "y"], len(places))}
-    return gp.Problem(model, prior, table[:, 2:].T.ravel(), **where)
-
-
-def tank(folder: Path, target: str, side: int = 4) -> tuple[gp.Problem, np.ndarray]:
+def tank(folder: Path, target: str, side: int) -> tuple[gp.Problem, np.ndarray]:
     """The log conductivities of side × side cells, and the readings that touch each of 8 sectors."""
     table = np.genfromtxt(folder / "tank" / "ktc2023.csv", delimiter=",", names=True)
     source, sink, pair = (table[name].astype(int) for name in ("source", "sink", "pair"))
     radii = 1 - np.linspace(0, 0.97, 16) ** 1.5
     points = np.vstack([_ring(r, 256 if k < 2 else int(5 + 90 * r)) for k, r in enumerate(radii)])
-    mesh = _triangles(points, lambda x, y: x < 2)
+    mesh = _triangles(points)
     basis = skfem.Basis(mesh, skfem.ElementTriP1())
     cells = [side, 1] @ ((mesh.p[:, mesh.t].mean(axis=1) + 1) * side // 2)
     laplace = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)))

@@ -1,77 +1,152 @@
-"""`make measured DATA=folder`: calibrates on other people's data, into results.json."""
+"""`make measured DATA=folder`: calibrates on other people's data, into results.json.
 
+With `--check` it writes nothing, and fails if a run differs from that file by more than sampling error.
+"""
+
+import argparse
 import json
 import sys
 import tempfile
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import models
 
 import gibbspde as gp
-from gibbspde.study.report import summary_of
+from gibbspde.study import measured, report
+from gibbspde.study.measured import Summary
 
 BOOK = Path(__file__).resolve().parents[1]
 RESULTS = Path(__file__).with_name("results.json")
 EMULATOR = gp.Method.emulator()
+# Each takes seconds, and is checked unless PARTS says otherwise.
+QUICK = ["Sandbox from 5 h", "Titanium", "Streambed", "Oude", "Dalem", "Tritium", "Boron"]
 
 sys.path.append(str(BOOK))
-from parametrized import Notebook  # noqa: E402
+import reproduce  # noqa: E402
+from parametrized import Notebook, RunError  # noqa: E402
 
 
-def calibrated(problem: gp.Problem, **options: Any) -> dict[str, Any]:
-    with warnings.catch_warnings(action="ignore", category=gp.TrustWarning):
-        return summary_of(gp.calibrate_weight(problem, noise="fitted", progress=False, **options))
-
-
-def tutorial(name: str, **parameters: Any) -> dict[str, Any]:
+@cache
+def values_of(notebook: str, **parameters: Any) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
-        Notebook.read(BOOK.parent / "notebooks", name).execute(parameters, Path(folder))
-        return json.loads(Path(folder, "metrics.json").read_text("utf-8"))["values"]["summary"]
+        page = Notebook.read(BOOK.parent / "notebooks", notebook)
+        if "measured_file" in page.types:
+            parameters["measured_file"] = ""  # only a synthetic run shows the recorded results
+        page.execute(parameters, Path(folder))
+        return json.loads(Path(folder, "metrics.json").read_text("utf-8"))["values"]
 
 
-def tank(data: Path) -> dict[str, Any]:
-    problem, sectors = models.tank(data, "plastic")
-    return calibrated(problem, parts=sectors, particles=400)
+def cases(data: Path, seed: int) -> dict[str, Callable[[], Summary]]:
+    def page(notebook: str, value: str = "summary", **parameters: Any) -> Callable[[], Summary]:
+        texts = {name: str(x) if isinstance(x, Path) else x for name, x in parameters.items()}
+        return lambda: values_of(notebook, seed=seed, **texts)[value]
 
+    def calibrated(problem: gp.Problem, **options: Any) -> Summary:
+        with warnings.catch_warnings(action="ignore", category=gp.TrustWarning):
+            result = gp.calibrate_weight(
+                problem, 0.9, seed, noise="fitted", progress=False, **options
+            )
+        return report.summary_of(result)
 
-def cases(data: Path) -> dict[str, Callable[[], dict[str, Any]]]:
-    def emulated(build: Callable[..., gp.Problem], variant: Any) -> dict[str, Any]:
-        return calibrated(build(data, variant), method=EMULATOR)
+    def tank(target: str) -> Summary:
+        problem, sectors = models.tank(data, target, measured.TANK_CELLS)
+        return calibrated(problem, parts=sectors, particles=400)
 
-    pumping = partial(tutorial, "pumping", data_folder=str(data / "pumping"))
+    def membrane() -> Summary:
+        problem, published = models.membrane(data)
+        found = gp.sample(problem, problem.weight, 500, seed, progress=False)
+        errors = found.samples.mean(axis=0) / published - 1
+        return report.summary_of(found) | {"relative errors": errors.tolist()}
+
+    sandbox = partial(page, "sandbox", data_file=data / "sandbox/sandbox.txt")
+    plate = partial(page, "plate", data_file=data / "plate/displacements.csv")
+    pumping = partial(page, "pumping", data_folder=data / "pumping")
+    crystal = partial(page, "resonance", data_file=data / "resonance/cmsx4_frequencies.csv")
     return {
-        **{f"Sandbox from {h} h": partial(emulated, models.sandbox, h) for h in (3, 5, 15, 20, 35)},
-        "Streambed": partial(tutorial, "streambed", data_file=str(data / "streambed/point034.csv")),
-        "Oude Korendijk": partial(pumping, pattern="piezometer_*", days_per_unit=1 / 1440),
-        "Dalem": partial(pumping, pattern="dalem_*", thickness=37.0, discharge=761.0, leaky=True),
-        "Tritium": partial(emulated, models.tracer, "tritium"),
-        "Boron": partial(emulated, models.tracer, "boron"),
-        "Plate, clamped": lambda: calibrated(models.plate(data, slips=False)),
-        "Plate, free to slip": lambda: calibrated(models.plate(data, slips=True)),
-        "Tank": partial(tank, data),
+        **{
+            f"Sandbox from {hours} h{suffix}": sandbox(value, from_hours=float(hours))
+            for hours in measured.SANDBOX_HOURS
+            for suffix, value in [("", "summary"), (", with storage", "mended")]
+        },
+        "Titanium": page("resonance", data_file=data / "resonance/ti_frequencies.csv"),
+        "Crystal, one orientation": crystal(crystal=True),
+        "Crystal, all four": crystal(crystal=True, all_orientations=True),
+        "Plate, clamped": plate("clamped"),
+        "Plate, free to slip": plate("free to slip"),
+        "Streambed": page("streambed", data_file=data / "streambed/point034.csv"),
+        "Oude Korendijk": pumping(pattern="piezometer_*", days_per_unit=1 / 1440),
+        "Dalem": pumping(pattern="dalem_*", thickness=37.0, discharge=761.0, leaky=True),
+        "Tritium": lambda: calibrated(models.tracer(data, "tritium"), method=EMULATOR),
+        "Boron": lambda: calibrated(models.tracer(data, "boron"), method=EMULATOR),
+        "Lynx and hare, emulated": lambda: calibrated(models.lynx_and_hare(data), method=EMULATOR),
+        "Lynx and hare, exactly": lambda: calibrated(models.lynx_and_hare(data), particles=500),
+        **{f"Tank, {target}": partial(tank, target) for target in measured.CYLINDERS},
+        "Membrane": membrane,
     }
 
 
-def main(folder: str, prefixes: list[str]) -> None:
-    if not folder or not Path(folder).is_dir():
+def metrics(summary: Summary) -> dict[str, reproduce.Metric]:
+    """The ends of each interval, with their sampling errors."""
+    return {
+        f"{name}, {end}": report.estimate(value, error)
+        for name, ends in summary["intervals"].items()
+        for end, value, error in zip(["5 %", "95 %"], ends, summary["errors"][name], strict=True)
+    }
+
+
+def drift(recorded: Summary, found: Summary) -> list[str]:
+    rows = reproduce.compare({"": metrics(recorded)}, {"": metrics(found)})
+    faults = [f"{name} is {now}, not {asked}" for _, name, asked, now, ok in rows if ok != "ok"]
+    if bool(recorded["warnings"]) != bool(found["warnings"]):
+        faults.append(f"it warns of {found['warnings']}, not of {recorded['warnings']}")
+    return faults
+
+
+def record(results: dict[str, Summary], order: list[str], path: Path) -> None:
+    """A line for each run, with six digits."""
+    text = json.dumps(results)
+    rounded = json.loads(text, parse_float=lambda digits: float(f"{float(digits):.6g}"))
+    lines = [
+        f"{json.dumps(name)}: {json.dumps(rounded[name])}" for name in order if name in rounded
+    ]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+
+
+def main(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder")
+    parser.add_argument("parts", nargs="*", help="the beginnings of the runs' names")
+    parser.add_argument("--check", action="store_true")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--results", type=Path, default=RESULTS)
+    options = parser.parse_args(arguments)
+    if not options.folder or not Path(options.folder).is_dir():
         sys.exit("error: name the folder of data sets, as in: make measured DATA=data")
-    known = cases(Path(folder).resolve())
-    if not (chosen := [name for name in known if name.startswith(tuple(prefixes or [""]))]):
+    known = cases(Path(options.folder).resolve(), options.seed)
+    prefixes = options.parts or (QUICK if options.check else [""])
+    if not all(any(name.startswith(prefix) for name in known) for prefix in prefixes):
         sys.exit(f"error: PARTS must hold the beginnings of some of {list(known)}")
-    results = json.loads(RESULTS.read_text("utf-8")) if RESULTS.exists() else {}
-    for name in chosen:
+    results = measured.read(options.results) if options.results.exists() else {}
+    faults = []
+    for name in (name for name in known if name.startswith(tuple(prefixes))):
         print(f"Measuring {name}", flush=True)
-        text = json.dumps(known[name]())
-        results[name] = json.loads(text, parse_float=lambda digits: float(f"{float(digits):.4g}"))
-        lines = [
-            f"{json.dumps(key)}: {json.dumps(results[key])}" for key in known if key in results
-        ]
-        RESULTS.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
+        try:
+            found = known[name]()
+        except (RunError, FileNotFoundError) as error:
+            sys.exit(f"error: {name}: {error}")
+        if options.check:
+            differences = drift(results[name], found) if name in results else ["it is not recorded"]
+            faults += [f"{name}: {text}" for text in differences]
+        else:
+            results[name] = found
+            record(results, list(known), options.results)
+    if faults:
+        sys.exit("\n  ".join([f"error: these differ from {options.results.name}", *faults]))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2:])
+    main(sys.argv[1:])

@@ -1,5 +1,6 @@
 """What a reader sees of a tutorial runs as a plain script, without the study's code."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,9 +11,25 @@ from parametrized import Notebook
 
 ROOT = Path(__file__).parents[2]
 PARTS = yaml.safe_load((ROOT / "book" / "_toc.yml").read_text("utf-8"))["parts"]
-(CHAPTERS,) = [part["chapters"] for part in PARTS if part["caption"] == "Use it yourself"]
-TUTORIALS = [Path(c["file"]).name for c in CHAPTERS if c["file"].startswith("runs/")]
+CHAPTERS = {part["caption"]: [c["file"] for c in part["chapters"]] for part in PARTS}
+# The last page on measured data is their table.
+PAGES = [*CHAPTERS["Start here"], *CHAPTERS["Your own problem"], *CHAPTERS["Measured data"][:-1]]
+# Two more are outside the book, for `make run` and `make measured`.
+TUTORIALS = [Path(page).name for page in PAGES if page.startswith("runs/")] + [
+    "pumping",
+    "streambed",
+]
 WITHOUT_THE_STUDY = "import sys\nsys.modules['gibbspde.study'] = None\n"
+
+
+def paste(code, folder):
+    script = folder / "pasted.py"
+    script.write_text(WITHOUT_THE_STUDY + code, "utf-8")
+    done = subprocess.run(
+        [sys.executable, script], cwd=folder, capture_output=True, encoding="utf-8"
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 @pytest.mark.parametrize("name", TUTORIALS)
@@ -23,10 +40,13 @@ def test_the_visible_code_runs(name, tmp_path):
         for c in cells
         if c.cell_type == "code" and set(c.metadata.get("tags", [])) <= {"parameters"}
     ]
-    script = tmp_path / "pasted.py"
-    script.write_text(WITHOUT_THE_STUDY + "\n".join(cell.source for cell in shown), "utf-8")
-    done = subprocess.run(
-        [sys.executable, script], cwd=tmp_path, capture_output=True, encoding="utf-8"
+    assert "Gibbs posterior at W" in paste("\n".join(cell.source for cell in shown), tmp_path)
+
+
+def test_the_guides_moving_mesh_finds_the_interface(tmp_path):
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "book" / "guide.md").read_text("utf-8"), re.S
     )
-    assert done.returncode == 0, done.stderr
-    assert "Gibbs posterior at W" in done.stdout
+    (code,) = [block for block in blocks if "skfem" in block]
+    mean, sd = map(float, re.search(r"level +(\S+) +(\S+)", paste(code, tmp_path)).groups())
+    assert abs(mean - 0.37) < 4 * sd < 0.1

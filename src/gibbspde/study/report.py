@@ -19,6 +19,8 @@ from gibbspde.analysis.calibration import Calibration
 from gibbspde.posterior import Posterior, package_versions
 
 DOTS_PER_INCH = 150
+# A calibrated weight varies with the particles, so only this share of them counts.
+EFFECTIVE_SHARE = 0.2
 _figure_numbers = itertools.count(1)
 
 
@@ -81,8 +83,10 @@ def number(value: float, digits: int = 2) -> str:
 
 
 def spread(values: Any, digits: int = 2) -> str:
-    """The median and the range."""
-    low, middle, high = (number(x, digits) for x in np.quantile(values, [0, 0.5, 1]))
+    """The median and the range; NaN stands for a value that was not measured."""
+    if np.isnan(values).all():
+        return "–"
+    low, middle, high = (number(x, digits) for x in np.nanquantile(values, [0, 0.5, 1]))
     return middle if low == high else f"{middle} <small>({low} to {high})</small>"
 
 
@@ -107,21 +111,29 @@ def at_most(value: float, bound: float) -> dict[str, Any]:
 
 
 def calibrated_means(posterior: Posterior) -> dict[str, Any]:
-    """A calibrated weight varies with the particles, so only a fifth of them count."""
-    errors = posterior.samples.std(axis=0) / np.sqrt(len(posterior.samples) / 5)
+    errors = posterior.samples.std(axis=0) / np.sqrt(EFFECTIVE_SHARE * len(posterior.samples))
     pairs = zip(posterior.names, errors, strict=True)
     return {f"mean of {name}": estimate(posterior[name].mean(), error) for name, error in pairs}
 
 
-def summary_of(result: Calibration) -> dict[str, Any]:
-    """What the table of measured data shows of a calibration."""
-    found = result.posterior
+def summary_of(result: Calibration | Posterior) -> dict[str, Any]:
+    """What `make measured` keeps of a run. `errors` are the sampling errors of the intervals' ends."""
+    found = result if isinstance(result, Posterior) else result.posterior
+    agree = isinstance(result, Posterior) or result.parts.agree
+    free = {name: found[name] for name in found.names if np.ptp(found[name]) > 0}
+    # The share of the samples below a quantile is binomial, whatever the posterior's shape.
+    tails = np.array([0.05, 0.95])
+    shifts = np.sqrt(tails * (1 - tails) / (EFFECTIVE_SHARE * len(found.samples)))
+    around = np.clip([tails - shifts, tails + shifts], 0, 1)
     return {
-        "estimates": {name: [found[name].mean(), found[name].std()] for name in result.parts.names},
-        "interval": np.quantile(found[result.parts.names[0]], [0.05, 0.95]).tolist(),
+        "estimates": {name: [x.mean(), x.std()] for name, x in free.items()},
+        "intervals": {name: np.quantile(x, tails).tolist() for name, x in free.items()},
+        "errors": {
+            name: (np.ptp(np.quantile(x, around), axis=0) / 2).tolist() for name, x in free.items()
+        },
         "calls": result.cost.factorizations,
-        "growth": None if result.parts.agree else result.parts.growth.tolist(),
-        "warnings": len(result.warnings),
+        "growth": None if agree else result.parts.growth.tolist(),  # type: ignore[union-attr]
+        "warnings": list(found.warnings),
     }
 
 
