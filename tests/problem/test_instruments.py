@@ -202,3 +202,29 @@ def test_a_spreadsheets_day_numbers_are_pointed_out(saved):
     with pytest.warns(gp.TrustWarning, match="day numbers"):
         assert table(saved("time,h\n43891.5,1.5\n43891.75,2.5\n"))[0] == [43891.5, 43891.75]
     assert table(saved("time (s),h\n43891.5,1.5\n43891.75,2.5\n"))[0] == [43891.5, 43891.75]
+
+
+def test_a_fill_value_among_the_coordinates_is_pointed_out(saved):
+    path = saved("x,T\n1,2.5\n-9999,3.5\n2,4.5\n")
+    with pytest.warns(gp.TrustWarning, match="coordinates include -9999"):
+        assert table(path) == table(path, missing=[])
+
+
+def test_a_number_like_a_fill_value_is_real_in_the_midst_of_others(saved):
+    assert table(saved("x,T\n1,998.5\n2,999\n3,999.5\n"))[1] == [998.5, 999, 999.5]
+
+
+@pytest.mark.parametrize("layout", ["WRAP. YES", "ZONE I=2, DATAPACKING=BLOCK"])
+def test_a_file_whose_lines_are_not_its_rows_is_refused(saved, layout):
+    with pytest.raises(ValueError, match="not every line is one reading"):
+        table(saved(f"{layout}\nx T\n0.5 1.5\n20.5 21.5\n"))
+
+
+def test_stray_quotes_swallow_no_reading(saved):
+    with pytest.raises(ValueError, match="unbalanced quotes"):
+        table(saved('x,T,note\n1,2.5,"\n2,3.5,ok\n3,4.5,"\n4,5.5,ok\n'))
+
+
+def test_columns_of_one_name_are_different_channels(saved):
+    found = gp.read_measurements(saved("x,T,T\n1,2.5,3.5\n"), coordinates=0, value=[1, 2])
+    assert found.channels.tolist() == ["T [1]", "T [2]"]

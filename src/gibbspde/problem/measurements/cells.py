@@ -17,6 +17,7 @@ MISSING = re.compile(r"|[+-]?nan|n/?a", re.I)
 # Spreadsheet errors (#N/A, #DIV/0!, ####) start with # too, but stand for a cell.
 COMMENT = r"(?!#(?:N/?[ABDV]\b|[A-Z/0]+[!?]|##++[ \t]*+[,;]?[ \t]*+[-\d]))(?:[#%!]++|//)"
 VECTOR = re.compile(r"[(\[]++( *+[-+.\d][-+.\deE]*+ ++[-+.\d][-+.\deE ]*+)[)\]]++")
+_UNIT = re.compile(r"((?<=[^)\]\s]) ++)?[(\[][^()\[\]\n]*+[)\]]|(?<! ) ++/ ++")  # T (deg C), T / K
 
 
 def is_value(cell: str) -> bool:
@@ -64,10 +65,7 @@ class Dialect:
         text = text if text.isascii() else re.sub(r"[^\S\n ]", " ", text)
         if any(sign in text for sign in ("(", "[", " / ")):
             text = VECTOR.sub(r" \1 ", text)
-            unit = (
-                r"((?<=[^)\]\s]) ++)?[(\[][^()\[\]\n]*+[)\]]|(?<! ) ++/ ++"  # stays with its name
-            )
-            text = re.sub(unit, lambda match: re.sub(" +", "\xa0", match[0]), text)
+            text = _UNIT.sub(lambda match: re.sub(" +", "\xa0", match[0]), text)
         if ":" in text:
             text = re.sub(r" (?<=\d )(?=[AaPp][Mm]\s|[+-]\d\d:\d\d\s)", "\xa0", text)
         if self.whole_stamps:

@@ -1,9 +1,8 @@
 """Choose the columns of the coordinates and of the readings, or say why that takes the user."""
 
-import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import compress
+from itertools import chain, compress, product
+from statistics import mode
 
 from gibbspde.problem.measurements.cells import MISSING, NUMBER
 from gibbspde.problem.measurements.names import (
@@ -13,21 +12,15 @@ from gibbspde.problem.measurements.names import (
     bare,
     in_series,
     is_bookkeeping,
+    units_agree,
 )
 from gibbspde.problem.measurements.refusals import Refusal
 from gibbspde.problem.measurements.table import Table
 from gibbspde.problem.measurements.times import COMPACT, STAMP
 
 Selection = str | int | Sequence[str | int] | None
+Axes = list[tuple[int, ...]]  # a column for each coordinate, or those of a date and its time
 MOST_COORDINATES = 4
-
-
-@dataclass(frozen=True)
-class Choice:
-    axes: list[tuple[int, ...]]  # a column for each coordinate, or those of a date and its time
-    timed: list[bool]  # whether each holds timestamps
-    channels: dict[int, str]  # labels by column
-    dated: list[int]  # coordinates that hold plain numbers under the name of a date
 
 
 def _listed(selection: Selection) -> list[str | int]:
@@ -49,11 +42,10 @@ def _kind(cells: list[str]) -> str:
     cells = [cell for cell in cells if not MISSING.fullmatch(cell)]
     if cells and all(map(COMPACT.fullmatch, cells)):
         return "date" if len(cells[0].removesuffix(".0")) == 8 else "stamp"
-    kinds = list(map(kind, cells))
-    return max(dict.fromkeys(kinds), key=kinds.count, default="number")
+    return mode(map(kind, cells)) if cells else "number"
 
 
-class _Columns:
+class Columns:
     """What the header and the sampled rows tell about each column."""
 
     def __init__(self, table: Table) -> None:
@@ -63,7 +55,7 @@ class _Columns:
         self.names = [" ".join(name.split()) for name in [*table.headers, [""] * table.width][0]]
         self.timed = {c for c in self.all if self.kinds[c] in ("stamp", "date", "clock")}
         self.placed = self.timed | set(compress(self.all, are_coordinates(self.names)))
-        self.free = [c for c in self.all if any(self.cells[c]) or self.names[c]]
+        self.free = [c for c in self.all if any(self.cells[c]) or self.names[c]]  # to guess from
         while len(self.free) > 2 and NOTE.fullmatch(self.names[self.free[-1]]):
             self.free.pop()
         # Neither places nor readings: labels, and further on counters and uncertainties.
@@ -74,43 +66,55 @@ class _Columns:
         if len(self.free) > 2:
             first, before = self.free[0], ["", *self.names]
             self.aside |= {c for c in self.free if is_bookkeeping(self.names[c], before[c])}
-            if self._counts(first):
+            counter = list(map(str, range(len(table.sample) + 1)))
+            if self.cells[first] in (counter[:-1], counter[1:]):
                 if table.headers and self.names[first].lower() in ("", "#", "unnamed: 0"):
                     self.free.remove(first)  # pandas, R and loggers
                 elif len(table.sample) > 2 and first not in self.placed:
                     self.aside.add(first)
 
-    def _counts(self, column: int) -> bool:
-        cells = self.cells[column]
-        return any(cells == [str(start + n) for n in range(len(cells))] for start in (0, 1))
+    def choose(self, coordinates: Selection, value: Selection) -> tuple[Axes, dict[int, str]]:
+        """The coordinates, and the channels' labels by column. What was not given is guessed."""
+        chosen, named = (list(map(self._find, _listed(given))) for given in (coordinates, value))
+        free = [c for c in self.free if c not in chain(named, *self._with_partners(chosen))]
+        last = free[-1:] if value is None else []
+        others = [c for c in free if c not in last]
+        leading = others if coordinates is None else []
+        axes, values = chosen + leading, named + last
+        if not axes or not values or len(set(axes + values)) < len(axes + values):
+            raise self._refusal("need distinct columns for the coordinates and the value")
+        if (guessed := leading + last) and (cause := self._doubt(others, values, guessed)):
+            raise self._refusal(cause, chosen, named)
+        labels = [
+            name if isinstance(name, str) else self.names[column] or str(column)
+            for name, column in zip(_listed(value) or last, values, strict=True)
+        ]
+        if len(set(labels)) < len(labels):
+            labels = [f"{label} [{column}]" for label, column in zip(labels, values, strict=True)]
+        return self._with_partners(axes), dict(zip(values, labels, strict=True))
 
-    def find(self, name: str | int) -> int:
+    def _find(self, name: str | int) -> int:
         if not isinstance(name, str):
             if isinstance(name, bool) or name not in self.all:
-                raise self.refusal(f"a column is a name or a position from 0 to {self.all[-1]}")
+                raise self._refusal(f"a column is a name or a position from 0 to {self.all[-1]}")
             return int(name)
-        for simplify in (str, bare, lambda text: bare(text).casefold()):
-            for header in self.table.headers:
-                # A unit in the request must be the file's: "T (K)" is no name for "T (°C)".
-                found = [
-                    column
-                    for column, cell in enumerate(header)
-                    if simplify(cell) == simplify(name)
-                    and (bare(name) == name or bare(cell) == cell or _starts_with(cell, name))
-                ]
-                if len(found) > 1:
-                    raise self.refusal(f"several columns are named {name!r}")
-                if found:
-                    return found[0]
+        for simplify, header in product(
+            (str, bare, lambda t: bare(t).casefold()), self.table.headers
+        ):
+            alike = [c for c in self.all if simplify(header[c]) == simplify(name)]
+            if len(found := [c for c in alike if units_agree(header[c], name)]) > 1:
+                raise self._refusal(f"several columns are named {name!r}")
+            if found:
+                return found[0]
         cause = "if names are garbled, pass encoding=" if self.table.headers else "no header fits"
-        raise self.refusal(f"no column is named {name!r} ({cause})")
+        raise self._refusal(f"no column is named {name!r} ({cause})")
 
-    def with_partners(self, columns: list[int]) -> list[tuple[int, ...]]:
+    def _with_partners(self, columns: list[int]) -> Axes:
         """The coordinates, where a date and a time of day make one, even if one alone was chosen."""
-        axes: list[tuple[int, ...]] = [(c,) for c in columns]
+        axes: Axes = [(c,) for c in columns]
         dates = [c for c in self.all if self.kinds[c] == "date"]
         for clock in (c for c in self.all if self.kinds[c] == "clock" and dates):
-            date = min(dates, key=lambda c: abs(c - clock + 0.25))
+            date = min(dates, key=lambda c: abs(c - clock))  # of two, the one in front
             chosen = [axis for axis in axes if axis in ((date,), (clock,))]
             daily = clock in self.aside and len(set(self.cells[date])) == len(self.cells[date])
             if len(chosen) == 2 or (chosen and abs(date - clock) == 1 and not daily):
@@ -118,16 +122,16 @@ class _Columns:
                 axes = [axis for axis in axes if axis not in chosen]
         return axes
 
-    def doubt(self, others: list[int], values: list[int], guessed: list[int]) -> str:
+    def _doubt(self, others: list[int], values: list[int], guessed: list[int]) -> str:
         """Why the header does not vouch for the `guessed` columns, or for passing over `others`."""
         names, value = self.names, values[-1]
         if value in guessed and (bare(names[value]).lower() == "x" or value in self.timed):
             return f"{names[value] or 'a time'} would be the value"
         if len(self.free) > 2 and (suspects := self.aside.intersection(guessed)):
             return f"column {min(suspects)} (from 0) looks like an index, an uncertainty or a label"
-        if len(self.with_partners(self.free)) == 2:
+        if len(self._with_partners(self.free)) == 2:
             return ""
-        if len(self.with_partners(others)) > (value not in guessed) and value != self.free[-1]:
+        if len(self._with_partners(others)) > (value not in guessed) and value != self.free[-1]:
             return "several columns are left"
         unnamed = self.table.plain or are_placeholders([names[c] for c in self.free[:-1]])
         if unnamed and not self.timed and len(self.free) <= MOST_COORDINATES + 1:
@@ -141,7 +145,7 @@ class _Columns:
                 return f"column {c} (from 0) may hold readings as well as coordinates"
         return ""
 
-    def refusal(self, cause: str, axes: Sequence[int] = (), values: Sequence[int] = ()) -> Refusal:
+    def _refusal(self, cause: str, axes: Sequence[int] = (), values: Sequence[int] = ()) -> Refusal:
         """It lists the columns, and has the likeliest choice of them for its remedy."""
         left = [c for c in self.free if c not in {*axes, *values}]
         usable = [c for c in left if c not in self.aside]
@@ -160,34 +164,3 @@ class _Columns:
         forms = [bare(name) for name in self.names], self.names
         keys = [next((f[c] for f in forms if f[c] and f.count(f[c]) == 1), c) for c in columns]
         return keys[0] if len(keys) == 1 else keys
-
-
-def _starts_with(cell: str, name: str) -> bool:
-    return f"{' '.join(cell.split())} (".startswith(f"{' '.join(name.split())} (")
-
-
-def choose_columns(table: Table, coordinates: Selection, value: Selection) -> Choice:
-    columns, asked = _Columns(table), _listed(value)
-    chosen = [columns.find(name) for name in _listed(coordinates)]
-    last = [columns.find(name) for name in asked]
-    taken = [c for axis in columns.with_partners(chosen) for c in axis] + last
-    free = [c for c in columns.free if c not in taken]
-    inferred = free[-1:] if value is None else []
-    others = [c for c in free if c not in inferred]
-    leading = others if coordinates is None else []
-    axes, values = chosen + leading, last + inferred
-    if not axes or not values or len(set(axes + values)) < len(axes + values):
-        raise columns.refusal("need distinct columns for the coordinates and the value")
-    if (guessed := leading + inferred) and (cause := columns.doubt(others, values, guessed)):
-        raise columns.refusal(cause, chosen, last)
-    labels = [
-        name if isinstance(name, str) else columns.names[column] or str(column)
-        for name, column in zip(asked or inferred, values, strict=True)
-    ]
-    if len(set(labels)) < len(labels):
-        labels = [f"{label} [{column}]" for label, column in zip(labels, values, strict=True)]
-    joined = columns.with_partners(axes)
-    timed = [axis[-1] in columns.timed for axis in joined]
-    clocks = [re.fullmatch(r"(date|time|stamp|[ _/])+", columns.names[a[0]], re.I) for a in joined]
-    dated = [k for k, clock in enumerate(clocks) if clock and not timed[k]]
-    return Choice(joined, timed, dict(zip(values, labels, strict=True)), dated)

@@ -43,6 +43,12 @@ def bare(name: str) -> str:
     return " ".join(_UNIT.split(name, maxsplit=1)[0].split()) or name
 
 
+def units_agree(name: str, asked: str) -> bool:
+    """A unit in the request must be the file's, if that has one: T (K) is no name for T (°C)."""
+    whole, start = (f"{' '.join(text.split())} (" for text in (name, asked))
+    return bare(asked) == asked or bare(name) == name or whole.startswith(start)
+
+
 def _words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare(name)).lower())
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gibbspde.problem.measurements.columns import Choice, Selection, choose_columns
+from gibbspde.problem.measurements.columns import Columns, Selection
 from gibbspde.problem.measurements.files import load
-from gibbspde.problem.measurements.numerals import Numbers, fill_values
+from gibbspde.problem.measurements.numerals import Numbers
 from gibbspde.problem.measurements.refusals import Options, Refusal, call_that_works
-from gibbspde.problem.measurements.table import Table, find_table
+from gibbspde.problem.measurements.table import find_table
 from gibbspde.problem.measurements.times import seconds
 from gibbspde.tools.arrays import Array
 from gibbspde.tools.errors import announce
@@ -107,65 +107,30 @@ def read_measurements(
 def _measure(path: Path, options: Options) -> tuple[Measurements, list[str]]:
     lines, separator = load(path, *map(options.get, ("encoding", "sheet", "decimal")))
     try:
-        table = find_table(lines, separator or options.get("delimiter"), options.get("rows"))
-        choice = choose_columns(table, options.get("coordinates"), options.get("value"))
-        places, readings, doubts = _read(lines, table, choice, options)
+        return _read(lines, separator or options.get("delimiter"), options)
     except Refusal as refusal:
         refusal.lines = lines
         raise
-    kept, labels = ~np.isnan(readings), np.array(list(choice.channels.values()), object)
-    channels = np.broadcast_to(labels, kept.shape)[kept]
-    arrays = np.repeat(places, kept.sum(axis=1), axis=0), readings[kept], channels
-    for array in arrays:
-        array.flags.writeable = False
-    return Measurements(*arrays), doubts
 
 
-def _read(
-    lines: Array, table: Table, choice: Choice, options: Options
-) -> tuple[Array, Array, list[str]]:
-    """The coordinates and readings of each row, with NaN for those left out; and the warnings."""
-    marks, wary = options.get("missing", []), options.get("missing") != []
-    rows, cells = table.columns(lines, [*choice.channels, *chain(*choice.axes)])
-    numbers = Numbers(rows, options.get("decimal"), marks)
-    readings = np.column_stack([numbers.convert(cells[column]) for column in choice.channels])
-    nulls = [null for null in table.nulls if wary and null not in numbers.fills]
-    empty = np.isnan(readings) | np.isin(readings, nulls)
-    readings[empty | np.isin(readings, numbers.fills)] = np.nan
-    if not (kept := ~np.isnan(readings).all(axis=1)).any():
-        raise Refusal(rows[0], "every reading is empty or NaN", skippable=False)
+def _read(lines: Array, separator: str | None, options: Options) -> tuple[Measurements, list[str]]:
+    """The measurements, and the warnings."""
+    columns = Columns(table := find_table(lines, separator, options.get("rows")))
+    axes, channels = columns.choose(options.get("coordinates"), options.get("value"))
+    rows, cells = table.columns(lines, [*channels, *chain(*axes)])
+    numbers = Numbers(rows, options.get("decimal"), options.get("missing"))
+    readings = numbers.readings([cells[column] for column in channels], table.nulls)
+    present = ~np.isnan(readings)
+    kept = np.asarray(present.any(axis=1))
     places = np.column_stack([
-        seconds(rows, [cells[c] for c in axis], kept, options.get("dayfirst"))
-        if timed
-        else numbers.convert(cells[axis[0]], kept)
-        for axis, timed in zip(choice.axes, choice.timed, strict=True)
+        seconds(rows, [cells[column] for column in axis], kept, options.get("dayfirst"))
+        if axis[-1] in columns.timed
+        else numbers.coordinates(cells[axis[0]], kept, columns.names[axis[0]], position)
+        for position, axis in enumerate(axes)
     ])  # fmt: skip
     numbers.check_mark(table.dialect.separator)
-    doubts = list(_doubts(places[kept], readings, choice, marks, wary))
-    if len(gaps := rows[empty.any(axis=1)]):
-        listed = ", ".join(f"row {row}" for row in gaps[:50]) + ", ..." * (len(gaps) > 50)
-        declared = f" (the file declares missing={nulls})" if nulls else ""
-        doubts.insert(0, f"left out {empty.sum()} empty or NaN reading(s){declared}: {listed}")
-    return places, readings, doubts
-
-
-def _doubts(
-    places: Array, readings: Array, choice: Choice, marks: list[float | str], wary: bool
-) -> Iterator[str]:
-    """About numbers that were kept as they are, and may mean something else."""
-    if wary and (fills := fill_values(readings, anywhere=True)):
-        yield (
-            f"the readings include {str(fills)[1:-1]}, which loggers write for no reading; "
-            f"pass missing={marks + fills} to drop them, or missing=[] if they are real"
-        )
-    if wary and (fills := fill_values(places[:, ~np.array(choice.timed)], anywhere=False)):
-        yield (
-            f"the coordinates include {str(fills)[1:-1]}, which loggers write for no "
-            "number; remove those rows, or pass missing=[] if they are real"
-        )
-    for k in choice.dated:
-        if places[:, k].min() > 30_000 and places[:, k].max() < 60_000:
-            yield (
-                f"coordinate {k} looks like a spreadsheet's day numbers, and was kept as it is; "
-                "for seconds, format the column as dates before saving, or multiply by 86400"
-            )
+    labels = np.broadcast_to(np.array(list(channels.values()), object), present.shape)
+    arrays = np.repeat(places, present.sum(axis=1), axis=0), readings[present], labels[present]
+    for array in arrays:
+        array.flags.writeable = False
+    return Measurements(*arrays), numbers.doubts

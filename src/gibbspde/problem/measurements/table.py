@@ -27,6 +27,8 @@ from gibbspde.tools.arrays import Array
 
 Rows = dict[int, list[str]]  # cells by row number in the file
 _SAMPLE, _BLOCK, _MAX_PREAMBLE = 300, 500, 20_000  # lines
+# More pairs of numeric rows above the table than this share of its own are a table, and no settings.
+_SHARE_OF_ANOTHER_TABLE = 0.05
 _SETTING = re.compile(r"\s*+(~|(\w++,?\s++)?\w++\s*+=)")
 # What a preamble may declare: the columns' names, across a line or down a section; the number that
 # stands for no reading; and that a line is not one row of readings.
@@ -157,24 +159,25 @@ def _first_row(lines: Array, span: range, dialect: Dialect, last: list[str]) -> 
 
 def _headings(lines: Array, preamble: range, dialect: Dialect) -> Rows:
     """The last rows that may name columns. Comments count, as NumPy writes its header in one."""
-    named, text = {}, "\n".join(lines[preamble]).replace("\t", " ")
+    named, outright = {}, False
     for row in preamble:
         cells = dialect.split(row, re.sub(rf"^\s*+{COMMENT}", "", lines[row]))
         if _filled(cells) > 1 and (is_words(cells) or is_coordinate(cells[0])):
-            named[row] = cells
-    declared = re.findall(
-        r"\"[^\"]*\"|'[^']*'|[^\s,]+", "".join(map("".join, _ACROSS.findall(text)))
-    )
-    if down := _DOWN.search(text):
-        curves = re.findall(r"\n *([^#.\n]+?) *\.(\S*)", down[1])
-        declared = [f"{name} ({unit})" if unit.strip(":") else name for name, unit in curves]
-    settings = [row for row in preamble if _SETTING.match(lines[row])]
-    below = [
-        row for row in named if row > max(settings, default=0) and dialect.split(row, lines[row])
-    ]
-    if len(declared) > 1 and not below:
-        return {preamble[-1]: [name.strip("\"'") for name in declared]}
+            named[row], outright = cells, outright or bool(dialect.split(row, lines[row]))
+        outright = outright and not _SETTING.match(lines[row])
+    # Names that a setting declares give way only to a header below all settings.
+    declared = _declared_names("\n".join(lines[preamble]).replace("\t", " "))
+    if len(declared) > 1 and not outright:
+        return {preamble[-1]: declared}
     return dict(list(named.items())[-6:])
+
+
+def _declared_names(preamble: str) -> list[str]:
+    if down := _DOWN.search(preamble):
+        curves = re.findall(r"\n *([^#.\n]+?) *\.(\S*)", down[1])
+        return [f"{name} ({unit})" if unit.strip(":") else name for name, unit in curves]
+    across = "".join(map("".join, _ACROSS.findall(preamble)))
+    return [name.strip("\"'") for name in re.findall(r"\"[^\"]*\"|'[^']*'|[^\s,]+", across)]
 
 
 def _fitting(rows: Rows, lines: Array, sample: Rows, separator: str) -> list[list[str]]:
@@ -203,7 +206,7 @@ def _check_preamble(rows: Rows, lines: Array, span: range) -> None:
             cause = f"with {layout[0].strip()!r}, not every line is one reading; pass rows="
             raise Refusal(row, f"{cause} for those that are", skippable=False)
     numbers = {row for row, cells in rows.items() if len(_shape(cells)) > 1 and is_value(cells[0])}
-    if 20 * sum(row + 1 in numbers for row in numbers) > len(span):
+    if sum(row + 1 in numbers for row in numbers) > _SHARE_OF_ANOTHER_TABLE * len(span):
         raise Refusal(span.start - 1, f"another table starts in row {min(numbers)}; pass rows=")
 
 

@@ -34,15 +34,7 @@ _ZEROS = str.maketrans("123456789", "0" * 9)
 def seconds(rows: Array, parts: list[str], needed: Array, dayfirst: bool | None) -> Array:
     """From the first timestamp, of a column or of a date's and a time's. Unless it is `needed`, a
     cell may hold anything."""
-    column = parts[0]
-    if len(parts) > 1:
-        column = "".join(
-            f"\n{d} T{t}" for d, t in zip(*(p.split("\n")[1:] for p in parts), strict=True)
-        )
-    elif re.search(rf"\n *{COMPACT.pattern} *$", column[:5000], re.M):
-        column = "".join(
-            f"\n{c[:8]}T{c[8:]:0<4}" for c in re.findall(r"\n *(.*?)(?:\.0)? *$", column, re.M)
-        )
+    column = _as_stamps(*parts)
     # Cells that differ only in their digits have their fields in the same places.
     codes, shapes = pd.factorize(np.array(column.translate(_ZEROS).split("\n")[1:], object))
     cells = np.array(column.split("\n")[1:], np.dtypes.StringDType())
@@ -60,11 +52,9 @@ def seconds(rows: Array, parts: list[str], needed: Array, dayfirst: bool | None)
             for part in np.array_split(group, 1 + len(group) // 2**16):  # to bound memory
                 days[:, part], clock[part] = _parse(match, cells[part])
             utc = match["sign"] or match["zone"] in ("Z", "GMT")
-            zones[group], dated[group] = (
-                "UTC" if utc else match["zone"],
-                bool(match["a"] or match["iso"]),
-            )
-            if not (dated[group[0]] or match["second"] or match["half"]):
+            zones[group] = "UTC" if utc else match["zone"]
+            dated[group] = has_date = bool(match["a"] or match["iso"])
+            if not (has_date or match["second"] or match["half"]):
                 refuse(codes == code, "may be hours:minutes or minutes:seconds; write h:mm:ss")
     known = ~np.isnan(clock) & ~np.isnan(days).all(axis=0)
     refuse(needed & ~known, "is no date or time")
@@ -82,6 +72,17 @@ def seconds(rows: Array, parts: list[str], needed: Array, dayfirst: bool | None)
         refuse(known, "may start with the year; write it in full, or pass dayfirst=")
     refuse(~dated & (clock < np.fmax.accumulate(clock)), "runs backwards, and has no date")
     return (day - day[first]) * 86400 + np.round(clock - clock[first], 9)
+
+
+def _as_stamps(dates: str, clocks: str | None = None) -> str:
+    """With a T before the time of day, if that has its own column or digits alone hold both."""
+    if clocks is not None:
+        pairs = zip(dates.split("\n")[1:], clocks.split("\n")[1:], strict=True)
+        return "".join(f"\n{date} T{clock}" for date, clock in pairs)
+    if re.search(rf"\n *{COMPACT.pattern} *$", dates[:5000], re.M):
+        cells = re.findall(r"\n *(.*?)(?:\.0)? *$", dates, re.M)
+        return "".join(f"\n{cell[:8]}T{cell[8:]:0<4}" for cell in cells)
+    return dates
 
 
 def _parse(match: re.Match[str], cells: Array) -> tuple[Array, Array]:
