@@ -17,7 +17,10 @@ from gibbspde.tools.storage import PathLike, reading, write_groups
 
 VERSION = version("gibbspde")
 STAGE_NUMBERS = ("weight", "ess", "acceptance", "moves", "tolerance", "basis_size")
+RUN_NUMBERS = ("weight", "log_evidence", "log_evidence_error")
 COUNTS = tuple(asdict(Cost()))
+# Of the width of seven windows of samples. A narrower valley in their midst may be chance.
+WIDE_VALLEY = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,18 +140,17 @@ class Posterior:
             heading += f" ± {self.log_evidence_error:.2f}"
         rows = [["parameter", "mean", "sd", "5 %", "median", "95 %"]]
         notes = []
-        for name, column in zip(self.names, self.samples.T, strict=True):
-            held = np.ptp(self.prior_samples[:, self.names.index(name)]) == 0
-            rows.append(
-                [name, *([f"{column[0]:g}", "fixed", "", "", ""] if held else _statistics(column))]
-            )
+        for name, column, drawn in zip(
+            self.names, self.samples.T, self.prior_samples.T, strict=True
+        ):
+            fixed = [f"{column[0]:g}", "fixed", "", "", ""]
+            rows.append([name, *(fixed if np.ptp(drawn) == 0 else _statistics(column))])
             if len(modes := separate_modes(column)) > 1:
                 notes.append(
                     f"{name} has {len(modes)} separate modes, which its mean and sd do not describe."
                 )
-                rows += [
-                    [f"{len(mode) / len(column):.0%} in mode", *_statistics(mode)] for mode in modes
-                ]
+                for mode in modes:
+                    rows.append([f"{len(mode) / len(column):.0%} in mode", *_statistics(mode)])
         cost = f"No surrogate: {self.cost.factorizations:,} full model evaluations."
         if self.method.surrogate == "emulator":
             cost = f"Emulator: {self.cost.factorizations:,} calls of the model."
@@ -186,13 +188,8 @@ class Posterior:
         }
         run = {name: getattr(self, name) for name in ("names", "seed", "warnings", "versions")}
         run |= {"variables": variables, "method": asdict(self.method), "cost": asdict(self.cost)}
-        attributes = {
-            "weight": self.weight,
-            "log_evidence": self.log_evidence,
-            "log_evidence_error": self.log_evidence_error,
-            "run": json.dumps(run),
-        }
-        write_groups(path, "posterior", groups, attributes)
+        numbers = {name: getattr(self, name) for name in RUN_NUMBERS}
+        write_groups(path, "posterior", groups, numbers | {"run": json.dumps(run)})
 
     @classmethod
     def load(cls, path: PathLike) -> "Posterior":
@@ -207,8 +204,6 @@ class Posterior:
                 names=tuple(run["names"]),
                 samples=samples,
                 losses=groups["sample_stats"]["loss"][0],
-                weight=float(attributes["weight"]),
-                log_evidence=float(attributes["log_evidence"]),
                 stages=stages_from_group(groups.get("stages") or groups["sample_stats/stages"]),
                 prior_samples=prior_samples,
                 cost=Cost(**run["cost"]),
@@ -216,7 +211,7 @@ class Posterior:
                 seed=run["seed"],
                 warnings=tuple(run["warnings"]),
                 versions=run["versions"],
-                log_evidence_error=float(attributes.get("log_evidence_error", np.nan)),
+                **{name: float(attributes[name]) for name in RUN_NUMBERS if name in attributes},
             )
 
 
@@ -249,11 +244,8 @@ def separate_modes(values: Array) -> list[Array]:
     valleys, sides = find_peaks(np.log(spans), prominence=np.log(10), distance=window)
     for valley, left, right in zip(valleys, sides["left_bases"], sides["right_bases"], strict=True):
         inside = distinct[valley : valley + window + 1]
-        beside = (
-            distinct[max(left, valley - 3 * window)],
-            distinct[min(right, valley + 3 * window) + window],
-        )
-        if spans[valley] > 0.35 * (beside[1] - beside[0]):
+        low, high = max(left, valley - 3 * window), min(right, valley + 3 * window) + window
+        if spans[valley] > WIDE_VALLEY * (distinct[high] - distinct[low]):
             cuts.append(inside[np.diff(inside).argmax()])
     labels = np.searchsorted(cuts, values)
     return [values[labels == label] for label in np.unique(labels)]

@@ -4,14 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from gibbspde.models.protocol import Cost, Model
+from gibbspde.models.protocol import Model
 from gibbspde.models.system import affine_system
 from gibbspde.tools.arrays import Array
 
 
 class Held:
     def __init__(self, model: Model, completed: Callable[[Array], Array]) -> None:
-        self.model, self.completed = model, completed
+        self.model, self.completed, self.cost = model, completed, model.cost
         self.vectorized = getattr(model, "vectorized", True)
         self.timeout = getattr(model, "timeout", None)
         system = affine_system(model)
@@ -19,9 +19,6 @@ class Held:
 
     def readings(self, points: Array) -> Any:
         return self.model.readings(self.completed(points))
-
-    def cost(self, count: int) -> Cost:
-        return self.model.cost(count)
 
     def fingerprint(self, points: Array) -> Mapping[str, Array] | str:
         return self.model.fingerprint(self.completed(points))

@@ -30,6 +30,8 @@ SCHEMA = [
     "readings BLOB, checksum INTEGER)",
     f"CREATE INDEX answered ON calls (id) WHERE {ANSWERED}",
 ]
+# Unlike an update, this writes even where nothing changes, and so shows a full disk.
+SIGN = "REPLACE INTO about (rowid, format, version, code) VALUES (1, ?, ?, ?)"
 # Sound readings are never overwritten. Any other row makes way for a later attempt.
 INSERT = (
     "INSERT INTO calls VALUES (NULL, ?1, ?2, ?3, ?4, ?5) ON CONFLICT (point) DO UPDATE "
@@ -84,12 +86,9 @@ class Store:
             database.execute("DELETE FROM calls WHERE outcome = 'failed'")
 
     def _insert(self, calls: Sequence[Call], code: str) -> None:
-        about = FORMAT, VERSION, code
         with self._open(writing=True) as database:
             self._refuse_other_shapes(database, calls)
-            database.execute(
-                "REPLACE INTO about (rowid, format, version, code) VALUES (1, ?, ?, ?)", about
-            )
+            database.execute(SIGN, (FORMAT, VERSION, code))
             database.create_function("crc", 4, _checksum)
             database.executemany(INSERT, map(_encode, calls))
 
@@ -121,10 +120,7 @@ class Store:
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"the folder of the store {self.path} does not exist")
         try:
-            connection = sqlite3.connect(
-                self.path, SECONDS_FOR_ANOTHER_WRITER, isolation_level=None
-            )
-            with closing(connection) as database:
+            with closing(sqlite3.connect(self.path, SECONDS_FOR_ANOTHER_WRITER)) as database:
                 empty = not database.execute("PRAGMA schema_version").fetchone()[0]
                 database.execute("BEGIN IMMEDIATE" if writing or empty else "BEGIN")
                 self._examine(database)
@@ -134,9 +130,8 @@ class Store:
             cause = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT")
             if cause.startswith(("SQLITE_NOTADB", "SQLITE_CORRUPT", "SQLITE_ERROR")):
                 raise self._unreadable(str(error)) from error
-            raise OSError(
-                f"cannot use the store {self.path}: {error}. Its calls are safe"
-            ) from error
+            complaint = f"cannot use the store {self.path}: {error}. Its calls are safe"
+            raise OSError(complaint) from error
 
     def _examine(self, database: sqlite3.Connection) -> None:
         if not database.execute("SELECT name FROM sqlite_master").fetchall():

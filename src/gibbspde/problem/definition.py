@@ -90,9 +90,8 @@ class Problem:
         # Wrong shapes show here, before any solve.
         self.losses(np.zeros((len(trial), self.data.shape[-1])), trial)
         if layout.gaps:
-            announce([
-                f"left out {layout.gaps} of the data's {layout.size} entries, which are NaN or masked"
-            ])  # fmt: skip
+            share = f"{layout.gaps} of the data's {layout.size} entries"
+            announce([f"left out {share}, which are NaN or masked"])
 
     def _check_length(self, name: str, values: Array | None) -> None:
         if values is not None and len(values) != (count := self.data.shape[-1]):
@@ -125,15 +124,14 @@ class Problem:
         return other
 
     def _as_table(self) -> "Problem":
+        """With flat data that have no gaps, and a place, a channel and a loss to go with them."""
         layout = self._layout
-        data = layout.flatten(self.data)
+        data, loss = self.data[layout.observed], self.loss
         data.flags.writeable = False
         sensors, channels = layout.described(self.sensors, self.channels)
-        loss = self.loss
         if layout.gaps or not self._takes_flat:
-            loss = layout.flat_loss(
-                loss, data, layout.size if self._takes_flat else layout.shape[-1]
-            )
+            width = layout.size if self._takes_flat else layout.shape[-1]
+            loss = layout.flat_loss(loss, data, width)
         return self.replaced(data=data, sensors=sensors, channels=channels, loss=loss)
 
     def for_width(self, width: int) -> "Problem":
@@ -150,7 +148,7 @@ class Problem:
         if self.data.shape == layout.shape:
             return array
         if array.shape[-len(layout.shape) :] == layout.shape:
-            return layout.flatten(array)
+            return array[..., layout.observed]
         if array.shape[-1:] not in [(layout.size,), self.data.shape]:
             raise ValueError(f"the shape {array.shape} must end in the data's, {layout.shape}")
         return array if array.shape[-1] == self.data.size else array[..., layout.observed.ravel()]
@@ -162,9 +160,8 @@ class Problem:
     def without_fixed(self) -> "Problem":
         """The problem of the free parameters and the observed readings, as the samplers see it."""
         system = affine_system(self.model)
-        if isinstance(self.model, Held) or (
-            self.prior.free.all() and not (system and self._layout.gaps)
-        ):
+        as_given = self.prior.free.all() and not (system and self._layout.gaps)
+        if as_given or isinstance(self.model, Held):
             return self
         model = Held(self.model, self.prior.with_fixed)
         if model.affine and self._layout.gaps:
@@ -178,11 +175,8 @@ class Problem:
         for row, label in enumerate([None] * count if self.channels is None else self.channels):
             members[label].append(row)
         for label, rows in members.items():
-            places = (
-                np.arange(1.0, len(rows) + 1)[:, None]
-                if self.sensors is None
-                else self.sensors[rows]
-            )
+            numbers = np.arange(1.0, len(rows) + 1)[:, None]
+            places = numbers if self.sensors is None else self.sensors[rows]
             varies = np.ptp(places, axis=0) > 0
             places = places[:, varies] if varies.any() else places[:, :1]
             order = np.lexsort(places.T)

@@ -13,7 +13,7 @@ from gibbspde.tools.arguments import check_no_unit, real_array
 from gibbspde.tools.arrays import Array
 from gibbspde.tools.labels import Labels, arranged, as_numbers, comparable, labels_of, only_count
 
-SHORTEST_SERIES = 10
+SHORTEST_SERIES = 10  # rows
 
 
 class Layout:
@@ -27,11 +27,8 @@ class Layout:
             raise ValueError(f"data must hold readings, (D,) or (n, D); got none in {self.shape}")
         self.times = _row_places(data, self.labels)
 
-    def flatten(self, values: Array) -> Array:
-        """From (..., *shape) to (..., observed), row by row."""
-        return values[..., self.observed]
-
     def unflatten(self, values: Array, gap: float = np.nan) -> Array:
+        """From (..., observed) to (..., *shape)."""
         whole = np.full((*values.shape[:-1], *self.shape), gap, dtype=float)
         whole[..., self.observed] = values
         return whole
@@ -121,11 +118,11 @@ class Layout:
             rows = tables.reshape(len(tables), -1, width)
             return of_table(rows).reshape(residuals.shape[:-1])
 
+        # A zero at a gap leaves it out only if the loss is a sum over the readings.
         trial = np.sin(np.arange(1, self.size + 1)).reshape(-1, width) * np.abs(data).max()
         seen = trial * self.observed.reshape(trial.shape)
-        whole, observed, unobserved, zero = of_table(
-            np.array([trial, seen, trial - seen, 0 * trial])
-        )
+        trials = np.array([trial, seen, trial - seen, 0 * trial])
+        whole, observed, unobserved, zero = of_table(trials)
         if not np.isclose(whole - unobserved, observed - zero, rtol=1e-6, atol=0, equal_nan=True):
             raise ValueError(
                 "the loss mixes neighbouring readings, so it cannot skip the data's gaps; leave "

@@ -46,11 +46,9 @@ class Bar:
 
     def advance(self, first: float, weight: float, goal: float) -> None:
         """Stages raise the weight by roughly equal factors."""
-        done = (
-            1.0
-            if weight == goal
-            else (1 + np.log(weight / first)) / (1 + np.log(goal) - np.log(first))
-        )
+        done = 1.0
+        if weight != goal:
+            done = (1 + np.log(weight / first)) / (1 + np.log(goal) - np.log(first))
         self._bar.set_postfix_str(f"W = {weight:.3g}", refresh=False)
         self._bar.update(done - self._bar.n)
 
@@ -67,16 +65,15 @@ class Forecast:
             self.start, count = time.monotonic(), 0
         self.calls += count
         elapsed = time.monotonic() - self.start
-        if self.exact and self.calls >= 3 and elapsed > SECONDS_BEFORE_BAR:
-            exact, emulated = (
-                calls * elapsed / self.calls for calls in (self.exact, self.emulated)
+        if self.calls < 3 or elapsed <= SECONDS_BEFORE_BAR:
+            return
+        pace = elapsed / self.calls
+        if self.exact * pace > LONG_RUN:
+            text = (
+                f"this run will take about {self.exact:,} calls of the model, or "
+                f"{timedelta(seconds=round(self.exact * pace))} at the pace so far. With "
+                f"method=Method.emulator() a smooth model needs about {self.emulated}, or "
+                f"{timedelta(seconds=round(self.emulated * pace))}"
             )
-            if exact > LONG_RUN:
-                text = (
-                    f"this run will take about {self.exact:,} calls of the model, or "
-                    f"{timedelta(seconds=round(exact))} at the pace so far. With "
-                    f"method=Method.emulator() a smooth model needs about {self.emulated}, or "
-                    f"{timedelta(seconds=round(emulated))}"
-                )
-                announce([text], UserWarning)
-                self.exact = 0
+            announce([text], UserWarning)
+            self.exact = 0  # it has been said

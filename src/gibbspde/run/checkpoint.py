@@ -37,6 +37,8 @@ class Progress:
 
 
 class Checkpoint:
+    """Also the journal of a run's `Workers`. If it is `eager`, each solve is written at once."""
+
     def __init__(
         self, path: PathLike, settings: dict[str, Any], problem: Problem, eager: bool
     ) -> None:
@@ -195,9 +197,8 @@ def _fingerprint(problem: Problem) -> tuple[dict[str, Array], str]:
         [d.ppf(row) for d, row in zip(problem.prior.values(), levels, strict=True)]
     )
     sizes = np.geomspace(1e-6, 1e2, len(points))[:, None] * (np.abs(problem.data).max() or 1)
-    readings = np.atleast_2d(problem.data)[0] + sizes * (
-        scatter(len(points), problem.data.shape[-1]) - 0.5
-    )
+    offsets = scatter(len(points), problem.data.shape[-1]) - 0.5
+    readings = np.atleast_2d(problem.data)[0] + sizes * offsets
     # Centring shows a small change in large numbers.
     data = np.append(problem.data - problem.data.mean(), problem.data.mean())
     parts = {"data": data, "prior": points, "loss": problem.losses(readings, points)}

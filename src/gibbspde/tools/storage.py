@@ -1,5 +1,6 @@
 """NetCDF files that are written whole or not at all, and say what they are."""
 
+import glob
 import io
 import os
 import shutil
@@ -65,9 +66,8 @@ def _as_netcdf(groups: dict[str, Any], attributes: dict[str, Any]) -> io.BytesIO
 
 def remove_partial_writes(path: Path) -> None:
     """Delete what a killed process left of `write_groups`."""
-    for other in path.parent.glob(".*.partial"):
-        if other.name.rsplit(".", 2)[0] == f".{path.name}":
-            other.unlink(missing_ok=True)
+    for other in path.parent.glob(f".{glob.escape(path.name)}.????????.partial"):
+        other.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -23,7 +24,7 @@ from threadpoolctl import ThreadpoolController
 from gibbspde.tools.arrays import Array
 
 # A chunk should take long enough to hide the round trip, and be short enough to lose little.
-SECONDS_A_CHUNK = 0.5
+SHORTEST_CHUNK, LONGEST_CHUNK = 0.05, 0.5  # seconds
 SECONDS_BETWEEN_LOOKS = 0.05
 SECONDS_TO_STOP = 2
 
@@ -151,7 +152,6 @@ class Workers:
             running[future] = keys
 
         failure: Exception | None = None
-        lost: list[Any] = []
         try:
             while waiting or running:
                 if waiting and time.monotonic() >= next_look:
@@ -172,14 +172,13 @@ class Workers:
                             done(keys, outcome[0])
                     except Exception as error:
                         # Solves that are under way may finish and be saved first.
-                        failure = failure or error
+                        suspects = keys if self._client else chain(keys, *running.values())
+                        failure = failure or _explained(error, [items[key] for key in suspects])
                         waiting.clear()
-                        if _is_a_death(error):
-                            lost += [items[key] for key in keys]
         finally:
             self._abandon(batch, running)
         if failure is not None:
-            raise _naming(lost, failure)
+            raise failure
 
     def _abandon(self, batch: str, running: Iterable[futures.Future[Any]]) -> None:
         """No executor can stop a task that has begun, so those that run programs look for a mark."""
@@ -192,12 +191,11 @@ class Workers:
             futures.wait(begun, SECONDS_TO_STOP)
 
     def _chunk_size(self, task: Task, waiting: int, total: int, slots: int) -> int:
-        seconds = (
-            SECONDS_A_CHUNK if task.singly else self._seconds_an_item.get(task, SECONDS_A_CHUNK)
-        )
+        if task.singly or not (seconds := self._seconds_an_item.get(task)):
+            return 1
         # Chunks shrink towards the end of a batch so that the workers finish together.
-        fair_share = max(waiting / slots, min(0.05 / seconds, total / slots + 1))
-        return max(1, int(min(waiting, fair_share, SECONDS_A_CHUNK / seconds)))
+        fair_share = max(waiting / slots, min(SHORTEST_CHUNK / seconds, total / slots + 1))
+        return max(1, int(min(waiting, fair_share, LONGEST_CHUNK / seconds)))
 
 
 def _mark(batch: str) -> Path:
@@ -214,12 +212,10 @@ def stop_if_abandoned() -> None:
         raise futures.CancelledError
 
 
-def _is_a_death(error: Exception) -> bool:
-    return isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker"
-
-
-def _naming(lost: list[Any], error: Exception) -> Exception:
-    if points := [item.tolist() for item in lost if hasattr(item, "tolist")]:
+def _explained(error: Exception, under_way: list[Any]) -> Exception:
+    """Dask knows the chunk of a worker that died. A pool breaks as a whole."""
+    died = isinstance(error, futures.BrokenExecutor) or type(error).__name__ == "KilledWorker"
+    if died and (points := [item.tolist() for item in under_way if hasattr(item, "tolist")]):
         error.add_note(
             f"A worker died at one of {len(points)} parameters under way, first {points[:8]}. If "
             "the simulator crashes, give BlackBoxModel a timeout, or use ProgramModel: each call "
