@@ -60,8 +60,15 @@ def solve_times(problem: gp.examples.Example) -> Record:
 
 
 def measure(problem: gp.Problem, known: Record, seed: int, particles: int, method: Any) -> Record:
-    # Each run pays for its own analysis of the sparsity pattern.
-    vars(problem.model.affine).pop("operator", None)
+    return measure_run(problem, known, seed, particles, method)[0]
+
+
+def measure_run(
+    problem: gp.Problem, known: Record, seed: int, particles: int, method: Any = None
+) -> tuple[Record, gp.Posterior]:
+    # Each run pays for its own analysis of the sparsity pattern and of the load cases.
+    for analysis in "operator", "independent", "case_by_case":
+        vars(problem.model.affine).pop(analysis, None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gp.TrustWarning)  # counted below
         seconds, posterior = timed(
@@ -81,7 +88,7 @@ def measure(problem: gp.Problem, known: Record, seed: int, particles: int, metho
         record["error"] = gp.audit(problem, posterior, tolerance=1e9).max_weighted_error
     if "log_evidence" in known:
         record["evidence_error"] = posterior.log_evidence - known["log_evidence"]
-    return record
+    return record, posterior
 
 
 def runs(case: str, seeds: int, method: Any = None, particles: int = 1000) -> list[Record]:

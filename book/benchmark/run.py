@@ -14,6 +14,7 @@ os.environ.update(
     dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 )
 
+import baseline
 import dimensions
 import emulators
 import engineering
@@ -29,6 +30,7 @@ RESULTS = Path(__file__).with_name("results.json")
 PARTS: dict[str, Callable[[], Any]] = {
     "peers": peers.compare,
     "pocomc": peers.count_pocomc,
+    "baseline": baseline.compare,
     "ablation": ours.ablation,
     "scaling": ours.scaling,
     "calibration": ours.calibration,

@@ -85,6 +85,7 @@ class Posterior:
         warnings: the text of every `TrustWarning` of the run.
         versions: the versions of the packages that computed it.
         log_evidence_error: the standard error of `log_evidence`; NaN from a file of release 1.0.
+        why_no_surrogate: the reason, if a reduced basis was given up for full solves.
 
     >>> import gibbspde as gp
     >>> gp.sample(gp.examples.advection_1d(), 16.7, particles=200).samples.shape
@@ -104,6 +105,7 @@ class Posterior:
     warnings: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=package_versions)
     log_evidence_error: float = np.nan
+    why_no_surrogate: str = ""
 
     def __getitem__(self, name: str) -> Array:
         """The samples (m,) of one parameter."""
@@ -152,7 +154,9 @@ class Posterior:
                 for mode in modes:
                     rows.append([f"{len(mode) / len(column):.0%} in mode", *_statistics(mode)])
         cost = f"No surrogate: {self.cost.factorizations:,} full model evaluations."
-        if self.method.surrogate == "emulator":
+        if self.why_no_surrogate:
+            cost += f" The reduced basis was given up: {self.why_no_surrogate}."
+        elif self.method.surrogate == "emulator":
             cost = f"Emulator: {self.cost.factorizations:,} calls of the model."
         elif self.method.surrogate:
             cost = (
@@ -186,7 +190,8 @@ class Posterior:
             | {"stage": ("stage", np.arange(len(self.stages)))}
             | {"atom": ("atom", np.arange(len(self.stages[-1].atoms)))},
         }
-        run = {name: getattr(self, name) for name in ("names", "seed", "warnings", "versions")}
+        as_text = "names", "seed", "warnings", "versions", "why_no_surrogate"
+        run = {name: getattr(self, name) for name in as_text}
         run |= {"variables": variables, "method": asdict(self.method), "cost": asdict(self.cost)}
         numbers = {name: getattr(self, name) for name in RUN_NUMBERS}
         write_groups(path, "posterior", groups, numbers | {"run": json.dumps(run)})
@@ -211,6 +216,7 @@ class Posterior:
                 seed=run["seed"],
                 warnings=tuple(run["warnings"]),
                 versions=run["versions"],
+                why_no_surrogate=run.get("why_no_surrogate", ""),
                 **{name: float(attributes[name]) for name in RUN_NUMBERS if name in attributes},
             )
 

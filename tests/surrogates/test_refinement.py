@@ -56,9 +56,9 @@ def test_paths_are_steered_by_a_smaller_basis_than_the_loss_has(monkeypatch):
     run = Run(example, 200, 0)
     run.temper(example.weight, progress=False)
 
-    def spy(model, *rest):
+    def spy(model, at, slopes):
         sizes.append(len(model.observation))
-        return gradients(model, *rest)
+        return gradients(model, at, slopes)
 
     monkeypatch.setattr(pooled, "reduced_gradients", spy)
     run.loss.steering(run.particles.points, example.weight)(run.particles.points)

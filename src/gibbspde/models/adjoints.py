@@ -26,12 +26,19 @@ def full_gradients(system: AffineSystem, at: Coefficients, slopes: Slopes) -> Co
 
 
 def reduced_gradients(model: ReducedModel, at: Coefficients, slopes: Slopes) -> Coefficients:
-    solutions, adjoints = np.empty((2, len(at.a), len(model.observation)))
-    chunk = 4 * ENTRIES_AT_ONCE // max(1, len(model.observation)) ** 2 + 1
-    for start in range(0, len(solutions), chunk):
+    """As `full_gradients`. The `slopes` are by what the sensors see, case after case."""
+    (count, terms), size = at.a.shape, len(model.observation)
+    solutions, adjoints = np.empty((2, count, model.cases, size))
+    chunk = 4 * ENTRIES_AT_ONCE // max(1, size) ** 2 + 1
+    for start in range(0, count, chunk):
         solve = model.solver(at.a[rows := slice(start, start + chunk)])
-        solutions[rows] = solve(at.b[rows] @ model.loads)
-        pulls = slopes(solutions[rows] @ model.observation) @ model.observation.T
-        adjoints[rows] = solve(pulls, True)
-    by_a = [-np.vecdot(adjoints @ matrix, solutions) for matrix in model.matrices]
-    return Coefficients(np.transpose(by_a), adjoints @ model.loads.T)
+        solutions[rows] = solve(model.loads_at(at.b[rows]))
+        seen = np.tensordot(solutions[rows], model.observation, 1)
+        pulls = slopes(seen.reshape(len(seen), -1)).reshape(seen.shape)
+        adjoints[rows] = solve(np.tensordot(pulls, model.observation.T, 1), True)
+    by_a = np.empty((count, terms))
+    for start in range(0, count, chunk):
+        pairs = adjoints[rows := slice(start, start + chunk)].mT @ solutions[rows]
+        by_a[rows] = -np.tensordot(pairs, model.matrices, ((1, 2), (1, 2)))
+    by_b = adjoints.reshape(count, -1) @ model.loads.reshape(len(model.loads), -1).T
+    return Coefficients(by_a, by_b)

@@ -22,7 +22,7 @@ class AffineModel:
         matrices: the Q matrices A_q, each (N, N), sparse or dense. Boundary conditions must hold
             for their sum: remove the fixed unknowns, or give them a constant term of their own.
         loads: the P vectors f_p, each (N,); or (N, K) for K load cases, which share each
-            factorisation.
+            factorisation, and cost as many back-solves as their rank.
         observation: the matrix D, (readings, N), sparse or dense.
         matrix_coefficients: maps parameters (n, M) to a, (n, Q), in any way. Default: ones.
         load_coefficients: maps parameters (n, M) to b, (n, P). Default: ones.
@@ -81,8 +81,9 @@ class AffineModel:
             reader = sparse.vstack([reader.real, reader.imag])
         flat_loads = np.reshape(load_terms, (len(load_terms), -1))
         self.affine = AffineSystem(
-            matrix_terms, flat_loads, sparse.csr_array(reader), a, b, cases, paired
-        )
+            matrix_terms, flat_loads, sparse.csr_array(reader), a, b, cases, paired,
+            sensors=self.observation,
+        )  # fmt: skip
 
     def __repr__(self) -> str:
         readings, unknowns = self.observation.shape
@@ -122,7 +123,7 @@ class AffineModel:
 
     def cost(self, count: int) -> Cost:
         systems = count * self.affine.settings
-        return Cost(systems, systems * self.affine.cases)
+        return Cost(systems, systems * self.affine.rank)
 
     def fingerprint(self, points: Array) -> dict[str, Array]:
         system = self.affine

@@ -103,8 +103,13 @@ class MatrixSum:
         fields = multipliers, penalised, ~(multipliers | penalised)
         self._fields = [np.repeat(field, cases) for field in fields if field.any()]
         self._banded = self.symmetric and len(pattern) > 0 and self._plan_band(rows, columns)
-        # Roughly what a solve costs, in the operations that dense algebra does in that time.
-        self.work = 2e6 + (5 * size * self._band_rows**2 if self._banded else 2000 * len(pattern))
+        # Roughly what a factorisation and a back-solve cost, in the operations that dense algebra
+        # does in that time.
+        if self._banded:
+            self.work = 2e6 + 5 * size * self._band_rows**2
+            self.back_work = 40 * size * self._band_rows
+        else:
+            self.work, self.back_work = 2e6 + 2000 * len(pattern), 100 * len(pattern)
 
     def _plan_band(self, rows: Array, columns: Array) -> bool:
         def bandwidth(order: Array) -> int:

@@ -22,7 +22,7 @@ class Projector:
     """Grows pools. A random sketch gives residual norms at reduced cost, with all their digits."""
 
     def __init__(self, system: AffineSystem, rng: np.random.Generator) -> None:
-        self.system, terms, unknowns = system, len(system.matrices), system.loads.shape[1]
+        self.system, terms, unknowns = system, len(system.matrices), system.loads.shape[-1]
         scales = system.operator.row_scales(np.ones(terms))
         self.sketch = rng.choice([-1.0, 1.0], (SKETCH_ROWS, unknowns)) / np.maximum(
             scales, SMALLEST
@@ -43,13 +43,21 @@ class Projector:
         return Pool(basis, reduced, np.concatenate([pool.sketched, sketched], axis=1))
 
     def residuals(self, pool: Pool, at: Coefficients, coordinates: Array) -> Array:
-        """Their sizes (n, S), for coordinates (n, S, r) in the first r of the pool's vectors."""
+        """Their sizes (n, S), for coordinates (n, S, r) in the first r of the pool's vectors.
+
+        They are scaled so that the readings' errors are about proportional to them.
+        """
+        sketched = pool.sketched[:, : coordinates.shape[2]]
         with np.errstate(all="ignore"):
-            rows, a = (x.reshape(at.a[..., 0].size, x.shape[2]) for x in (coordinates, at.a))
-            loads, sketched = at.b @ self.sketched_loads, pool.sketched[:, : rows.shape[1]]
-            products = np.einsum("nq,qnk->nk", a, rows @ sketched).reshape(loads.shape)
-            residuals = np.linalg.norm(loads - products, axis=2)
+            loads = np.tensordot(at.b, self.sketched_loads, 1).reshape(*coordinates.shape[:2], -1)
             if at.a.shape[1] > 1:  # a resonance magnifies the error as it does the solution
-                residuals *= np.linalg.norm(coordinates, axis=2)
-                residuals /= np.maximum(np.linalg.norm(loads, axis=2), SMALLEST)
-        return residuals
+                products = np.einsum("nsq,qnsk->nsk", at.a, coordinates @ sketched[:, None])
+                scales = np.linalg.norm(coordinates, axis=2)
+                scales /= np.maximum(np.linalg.norm(loads, axis=2), SMALLEST)
+                return scales * np.linalg.norm(loads - products, axis=2)
+            products = coordinates @ np.tensordot(at.a[:, 0], sketched, 1)
+            sizes = np.linalg.norm(loads - products, axis=2)
+            if self.system.mixing is None:
+                return sizes
+            # The error is the product of the solution's and the adjoint's, which fall alike.
+            return sizes * np.linalg.norm(sizes, axis=1, keepdims=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -49,7 +49,7 @@ class ReducedModel:
     """An `AffineSystem` projected onto r basis vectors."""
 
     matrices: Array  # (Q, r, r)
-    loads: Array  # (P, r)
+    loads: Array  # (P, r); or (P, K, r) for K load cases, each with coordinates of its own
     observation: Array  # (r, D)
     symmetric: bool
 
@@ -57,7 +57,7 @@ class ReducedModel:
     def empty(cls, system: AffineSystem) -> "ReducedModel":
         return cls(
             np.empty((len(system.matrices), 0, 0)),
-            np.empty((len(system.loads), 0)),
+            np.empty((*system.loads.shape[:-1], 0)),
             np.empty((0, system.observation.shape[0])),
             system.operator.symmetric,
         )
@@ -73,7 +73,7 @@ class ReducedModel:
             small[:, old:] = part @ (block @ new_part)
             transposed = small[:old, old:] if self.symmetric else part[:old] @ (block.T @ new_part)
             small[old:, :old] = transposed.T
-        loads = np.hstack([self.loads, system.loads @ new])
+        loads = np.append(self.loads, system.loads @ new, axis=-1)
         observation = np.vstack([self.observation, (system.observation @ new).T])
         return ReducedModel(matrices, loads, observation, self.symmetric)
 
@@ -86,64 +86,99 @@ class ReducedModel:
 
     def leading(self, size: int) -> "ReducedModel":
         matrices = np.ascontiguousarray(self.matrices[:, :size, :size])
-        return ReducedModel(matrices, self.loads[:, :size], self.observation[:size], self.symmetric)
+        loads = self.loads[..., :size]
+        return ReducedModel(matrices, loads, self.observation[:size], self.symmetric)
+
+    def adjoint(self) -> "ReducedModel":
+        """The transposed system, whose one term of loads has a case for each sensor."""
+        matrices = self.matrices if self.symmetric else self.matrices.mT.copy()
+        return replace(self, matrices=matrices, loads=self.observation.T[None])
+
+    @property
+    def cases(self) -> int:
+        return int(np.prod(self.loads.shape[1:-1]))
+
+    def loads_at(self, b: Array) -> Array:
+        """(..., cases, r), for coefficients (..., P)."""
+        shape = *b.shape[:-1], self.cases, len(self.observation)
+        return np.tensordot(b, self.loads, 1).reshape(shape)
 
     @property
     def work(self) -> float:
         """As that of a `MatrixSum`."""
         terms, size = self.matrices.shape[:2]
-        return size**2 * (2 * terms + size)
+        return size**2 * (2 * terms + size + 4 * (self.cases - 1))
 
     def readings(self, at: Coefficients) -> Array:
         with np.errstate(all="ignore"):
             return self.solve(at) @ self.observation
 
     def solve(self, at: Coefficients) -> Array:
-        """Coordinates (..., r) of the solutions for coefficients (..., Q); NaN where singular."""
+        """Coordinates (n, r) of the solutions for coefficients (n, Q); NaN where singular.
+
+        For coefficients (n, S, Q) they are (n, S · cases, r).
+        """
         a, size = at.a.reshape(-1, len(self.matrices)), len(self.observation)
-        solutions = np.full((len(a), size), np.nan, at.dtype)
+        solutions = np.full((len(a), self.cases, size), np.nan, at.dtype)
         # Assembling only a few large matrices at once would wait for the memory.
         chunk = max(48, ENTRIES_AT_ONCE // max(1, size**2))
         solvers: list[Callable[[Array, Array], Array]] = [self._by_elimination]
         hopeful = self.symmetric and at.dtype == float
-        if hopeful and size > LARGEST_ACROSS_BATCH:
-            solvers.insert(0, self._by_cholesky)
+        if hopeful and size * self.cases > LARGEST_ACROSS_BATCH:
+            solvers.insert(0, lambda a, loads: self._cholesky_solver(a)(loads))
         elif hopeful and len(a) > 2 * size > 0:
             solvers.insert(0, lambda a, loads: _substitute(self._roots(a), loads))
         with np.errstate(all="ignore"):
-            loads = at.b.reshape(-1, len(self.loads)) @ self.loads
+            loads = self.loads_at(at.b.reshape(-1, len(self.loads)))
             for solver in solvers:
-                unsolved = np.flatnonzero(~np.isfinite(solutions).all(axis=1))
+                unsolved = np.flatnonzero(~np.isfinite(solutions).all(axis=(1, 2)))
                 for start in range(0, len(unsolved), chunk):
                     rows = unsolved[start : start + chunk]
                     solutions[rows] = solver(a[rows], loads[rows])
-            sizes, scales = np.abs(solutions), np.abs(a) @ self._row_sums
-            if len(rows := np.flatnonzero(~is_sound(sizes, loads, scales))):
-                terms = sizes[rows] @ np.abs(self.matrices).mT
-                sizes = np.einsum("nq,qnr->nr", np.abs(a[rows]), terms) / scales[rows]
-                solutions[rows[~is_sound(sizes, loads[rows], scales[rows])]] = np.nan
-        return solutions.reshape(*at.a.shape[:-1], size)
+            solutions[~self._sound(a, loads, solutions)] = np.nan
+        return solutions.reshape(*at.a.shape[:-2], at.a.shape[-2] * self.cases, size)
+
+    def _sound(self, a: Array, loads: Array, solutions: Array) -> Array:
+        """By a cheap bound on |A| |u|, and where that fails by the product itself."""
+        sizes, loads = np.abs(solutions).max(axis=1), np.abs(loads).max(axis=1)
+        scales = np.abs(a) @ self._row_sums
+        sound = is_sound(sizes, loads, scales)
+        if len(rows := np.flatnonzero(~sound)):
+            terms = sizes[rows] @ np.abs(self.matrices).mT
+            sizes = np.einsum("nq,qnr->nr", np.abs(a[rows]), terms) / scales[rows]
+            sound[rows] = is_sound(sizes, loads[rows], scales[rows])
+        return sound
 
     def solver(self, a: Array) -> Callable[..., Array]:
-        """Factorises once. The result takes loads (n, r), and optionally whether to transpose."""
-        hopeful = self.symmetric and len(self.observation) <= 3 * LARGEST_ACROSS_BATCH
-        if hopeful and np.isfinite((roots := self._roots(a)).diagonal()).all():
+        """Factorises once. The result takes loads (n, k, r), and optionally whether to transpose."""
+        if self.symmetric and len(self.observation) * self.cases > 3 * LARGEST_ACROSS_BATCH:
+            solve = self._cholesky_solver(a)
+            if np.isfinite(solve(np.ones((len(a), 1, len(self.observation))))).all():
+                return solve
+        elif self.symmetric and np.isfinite((roots := self._roots(a)).diagonal()).all():
             return partial(_substitute, roots)
         return self._lu_solver(a)
 
     def changes(self, at: Coefficients) -> Array:
-        """Of the coordinates (n, k, S, r), from the first of 1 + k close points to the others.
-
-        To first order, A δu = δf − δA u.
-        """
+        """Of what the sensors see (n, k, S · cases, rows), from the first of 1 + k close points to
+        the others. To first order, A δu = δf − δA u."""
         a, b = (np.concatenate(np.moveaxis(c, 1, 2)) for c in (at.a, at.b))  # (n S, 1 + k, terms)
-        solve = self._lu_solver(a[:, 0].astype(at.dtype))
-        products = np.tensordot(solve(b[:, 0] @ self.loads), self.matrices, (1, 2))
-        loads = (b[:, 1:] - b[:, :1]) @ self.loads - (a[:, 1:] - a[:, :1]) @ products
-        return np.moveaxis(np.array(np.split(solve(loads.mT), len(at.a))), 3, 1)
+        solve, (count, near, terms) = self._lu_solver(a[:, 0].astype(at.dtype)), a.shape
+        solutions = solve(self.loads_at(b[:, 0]))
+        products = np.tensordot(solutions, self.matrices, (2, 2)).swapaxes(1, 2)
+        pushes = (a[:, 1:] - a[:, :1]) @ products.reshape(count, terms, -1)
+        loads = self.loads_at(b[:, 1:] - b[:, :1])
+        loads = (loads - pushes.reshape(loads.shape)).reshape(count, (near - 1) * self.cases, -1)
+        sensors = self.observation.T
+        if len(sensors) < loads.shape[1]:  # their adjoints take fewer back-solves
+            seen = loads @ solve(np.tile(sensors, (count, 1, 1)), True).mT
+        else:
+            seen = solve(loads) @ self.observation
+        seen = seen.reshape(len(at.a), -1, near - 1, self.cases, len(sensors)).swapaxes(1, 2)
+        return seen.reshape(len(at.a), near - 1, -1, len(sensors))
 
     def _lu_solver(self, a: Array) -> Callable[..., Array]:
-        """As `solver`, for any matrices, and for loads (n, r, k) too. Not finite where singular."""
+        """As `solver`, for any matrices. Not finite where singular."""
         matrices = np.tensordot(a, self.matrices, 1)
         if matrices.size == 0:  # LAPACK refuses an empty basis
             return lambda loads, transposed=False: loads
@@ -151,7 +186,7 @@ class ReducedModel:
         # LAPACK reads a matrix by columns, and so factorises the transposes in place.
         factors = [factorize(matrix.T, overwrite_a=True)[:2] for matrix in matrices]
         return lambda loads, transposed=False: np.array([
-            substitute(*factor, load, trans=not transposed)[0]
+            substitute(*factor, load.T, trans=not transposed)[0].T
             for factor, load in zip(factors, loads, strict=True)
         ])  # fmt: skip
 
@@ -164,13 +199,16 @@ class ReducedModel:
         """Half of each matrix, in LAPACK's rectangular full packed format."""
         return np.array([lapack.dtrttf(matrix.T, "N", "L")[0] for matrix in self.matrices])
 
-    def _by_cholesky(self, a: Array, loads: Array) -> Array:
-        solutions, size = np.full_like(loads, np.nan), loads.shape[1]
-        for row, matrix in enumerate(a @ self._packed):
-            root, indefinite = lapack.dpftrf(size, matrix, "N", "L", overwrite_a=1)
-            if not indefinite:
-                solutions[row] = lapack.dpftrs(size, root, loads[row, :, None], "N", "L")[0][:, 0]
-        return solutions
+    def _cholesky_solver(self, a: Array) -> Callable[..., Array]:
+        """As `solver`, but NaN unless definite."""
+        size, roots = len(self.observation), a @ self._packed
+        for root in roots:
+            if lapack.dpftrf(size, root, "N", "L", overwrite_a=1)[1]:
+                root[:] = np.nan
+        return lambda loads, transposed=False: np.array([
+            lapack.dpftrs(size, root, load.T, "N", "L")[0].T
+            for root, load in zip(roots, loads, strict=True)
+        ])  # fmt: skip
 
     def _roots(self, a: Array) -> Array:
         """Upper Cholesky factors (r, r, n), row by row for the whole batch; NaN unless definite."""
@@ -182,15 +220,15 @@ class ReducedModel:
         return upper
 
     def _by_elimination(self, a: Array, loads: Array) -> Array:
-        return _solve_each(np.tensordot(a, self.matrices, 1), loads[..., None])[..., 0]
+        return _solve_each(np.tensordot(a, self.matrices, 1), loads.mT).mT
 
 
 def _substitute(upper: Array, loads: Array, transposed: bool = False) -> Array:
     x = loads.T.copy()
     for j in range(len(x)):
-        x[j] = (x[j] - np.einsum("kn,kn->n", upper[:j, j], x[:j])) / upper[j, j]
+        x[j] = (x[j] - np.einsum("in,ikn->kn", upper[:j, j], x[:j])) / upper[j, j]
     for j in reversed(range(len(x))):
-        x[j] = (x[j] - np.einsum("kn,kn->n", upper[j, j + 1 :], x[j + 1 :])) / upper[j, j]
+        x[j] = (x[j] - np.einsum("in,ikn->kn", upper[j, j + 1 :], x[j + 1 :])) / upper[j, j]
     return x.T
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gibbspde.models.linalg import MatrixSum, Solver, is_sound
-from gibbspde.tools.arrays import Array
+from gibbspde.tools.arrays import SMALLEST, Array
 from gibbspde.tools.errors import SingularError
 
 CoefficientFunction = Callable[[Array], ArrayLike]
+
+# A load case that others give to within this share of its size is no new one.
+DEPENDENT_CASES = 1e-13
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,9 @@ class AffineSystem:
     cases: int = 1
     paired: bool = False  # the observation's second half is its imaginary part
     completed: Callable[[Array], Array] = np.asarray  # adds the parameters that are held fixed
-    kept: Any = None  # of the readings, where the data have gaps and the system is not plain
+    kept: Any = None  # of the readings, where the data have gaps
+    sensors: Any = None  # the observation of one load case
+    mixing: Array | None = None  # (K, cases), where the loads are (P, K, N): see `case_by_case`
     # What the coefficients turned out to be, when a problem first tried them.
     settings: int = 1
     real: bool = True
@@ -66,10 +71,40 @@ class AffineSystem:
     def operator(self) -> MatrixSum:
         return MatrixSum(self.matrices, self.cases)
 
+    @cached_property
+    def independent(self) -> tuple[Array, Array]:
+        """The fewest combinations (cases, rank) of the load cases, and the way back (rank, cases)."""
+        columns = self.loads.reshape(-1, self.cases)
+        sizes = np.maximum(np.abs(columns).max(axis=0), SMALLEST)
+        _, values, directions = np.linalg.svd(columns / sizes, full_matrices=False)
+        rank = max(1, int((values > DEPENDENT_CASES * values[0]).sum()))
+        if rank == self.cases:
+            return np.eye(rank), np.eye(rank)
+        return (directions[:rank] / sizes).T, directions[:rank] * sizes
+
+    @property
+    def rank(self) -> int:
+        """The back-solves that all load cases take."""
+        return len(self.independent[1])
+
+    @cached_property
+    def case_by_case(self) -> "AffineSystem":
+        """This plain system with a vector for each independent load case, so that one basis can
+        serve them all, and the sensors' adjoints too."""
+        there, back = self.independent
+        loads = (self.loads.reshape(len(self.loads), -1, self.cases) @ there).mT
+        return replace(self, loads=loads, observation=self.sensors, cases=1, mixing=back)
+
+    @property
+    def work(self) -> float:
+        """Roughly that of a full solve, as a `MatrixSum` counts it."""
+        cases = self.rank if self.mixing is None else len(self.mixing)
+        return self.operator.work + (cases - 1) * self.operator.back_work
+
     @property
     def plain(self) -> bool:
         """Whether the readings are D u for one real solution."""
-        return self.real and self.settings == 1
+        return self.real and self.settings == 1 and self.mixing is None
 
     def coefficients(self, points: Array) -> Coefficients:
         points = self.completed(points)
@@ -96,14 +131,15 @@ class AffineSystem:
         """From (n, S, rows) to (n, D): setting after setting, and real parts before imaginary ones."""
         if self.paired:
             observed = np.tensordot([1, 1j], np.split(observed, 2, axis=-1), 1)
+        if self.mixing is not None:
+            observed = self.mixing.T @ observed
         flat = observed.reshape(len(observed), observed.shape[1] * observed.shape[2])
         readings = flat if self.real else np.hstack([flat.real, flat.imag])
-        return readings if self.kept is None else readings[:, self.kept]
+        return readings if self.kept is None or self.plain else readings[:, self.kept]
 
     def reading_only(self, kept: Array) -> "AffineSystem":
-        if self.plain:
-            return replace(self, observation=self.observation[kept])
-        return replace(self, kept=kept)
+        observation = self.observation[kept] if self.plain else self.observation
+        return replace(self, observation=observation, kept=kept)
 
     def products(self, vectors: Array) -> Array:
         """A_q u for each term, (Q, N)."""
@@ -132,18 +168,27 @@ class AffineSystem:
     def solve(self, at: Coefficients) -> tuple[Array, Solver]:
         """The solution at one point, and the factorisation that gave it."""
         solver = self.operator.factorize(at.a)
+        if self.rank < self.cases:
+            solver = partial(self._at_rank, solver)
         with np.errstate(all="ignore"):
-            load = at.b @ self.loads
-            solution = solver(load)
+            load = np.tensordot(at.b, self.loads, 1)
+            solution = solver(load.T).T
             scales, sizes = self.operator.row_scales(at.a), np.abs(solution)
-            sound = is_sound(sizes, load, scales) or is_sound(
-                abs(self.operator.assemble(at.a)) @ sizes / scales, load, scales
-            )
+            if not (sound := is_sound(sizes, load, scales).all()):
+                products = (abs(self.operator.assemble(at.a)) @ sizes.T).T
+                sound = is_sound(products / scales, load, scales).all()
         if not sound:
             raise SingularError(
                 "the matrix is singular to working precision, or the load not finite"
             )
         return solution, solver
+
+    def _at_rank(self, solver: Solver, load: Array, transposed: bool = False) -> Array:
+        """Derivatives and residuals depend on each other as the cases do, and of an adjoint only
+        that part counts which does."""
+        there, back = (m.T for m in self.independent[::-1]) if transposed else self.independent
+        by_case = load.reshape(self.operator.size, self.cases, -1)
+        return (back.T @ solver(there.T @ by_case, transposed)).reshape(load.shape)
 
     def expand(self, point: Array, steps: Array, setting: int = 0) -> tuple[Array, Solver]:
         """The solution and its derivatives, (1 + M, N). Only the coefficients are differenced."""

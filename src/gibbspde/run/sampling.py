@@ -125,7 +125,9 @@ class Run:
         return self.state.particles
 
     def temper(self, weight: float, progress: bool) -> None:
-        for _ in self.steps(weight, progress, shortcuts=self.method.surrogate is None):
+        # Away from the particles, only these two know the model or can learn it cheaply.
+        shortcuts = self.method.surrogate in (None, "pooled")
+        for _ in self.steps(weight, progress, shortcuts):
             pass
 
     def steps(self, weight: float, progress: bool, shortcuts: bool = False) -> Iterator[Particles]:
@@ -232,6 +234,7 @@ class Run:
             seed=self.seed,
             warnings=(*self.loss.doubts(), *doubts(self.state, self.stages), *self.doubts),
             log_evidence_error=self.particles.log_evidence_error,
+            why_no_surrogate=self.loss.state.why_abandoned,
         )
 
 
@@ -245,5 +248,6 @@ def _build_sampler(
         move = AutoregressiveMove(method.correlation, method.moves)
     settings = method.ess_fraction, method.backtracking, method.resampling
     # The paper's method stays as it was published.
-    review = Review(loss, loss, problem.prior, rng) if method.correlation is None else None
+    steered = isinstance(move, HamiltonianMove) and loss.has_gradients
+    review = Review(loss, loss, problem.prior, rng, steered) if method.correlation is None else None
     return Sampler(loss, Tempering(loss, problem.prior, move, *settings, rng), review, method.rerun)

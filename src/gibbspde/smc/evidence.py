@@ -79,7 +79,9 @@ class Evidences:
     @property
     def still_growing(self) -> bool:
         """Unless the posterior is nearly Gaussian, a repair stands only if another adds nothing."""
-        ill_fitted = self.error * np.sqrt(len(self.tempered.points)) > ILL_FITTED
+        count, dimension = self.tempered.points.shape
+        # Even a Gaussian is fitted with some error, which grows with its many entries.
+        ill_fitted = self.error**2 * count > ILL_FITTED**2 + 2 * dimension**2 / count
         return bool(ill_fitted and self.bridged > self.floor + 6 * self.error + HARMLESS)
 
     def best(self) -> Particles:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gibbspde.problem.priors import Prior
+from gibbspde.smc.guide import stretching
 from gibbspde.smc.mixture import floored
 from gibbspde.smc.moves import AdaptiveMove, Care, Chains, Memory, Mixing
 from gibbspde.smc.particles import Particles
@@ -34,9 +35,9 @@ class HamiltonianMove:
         care: Care,
         rng: np.random.Generator,
     ) -> Mixing:
+        (count, dimension), prior, last = chains.points.shape, chains.prior, care is Care.LAST
         if (slopes := chains.loss.steering(chains.points, weighted.weight)) is None:
             return AdaptiveMove()(chains, weighted, before, care, rng)
-        (count, dimension), prior, last = chains.points.shape, chains.prior, care is Care.LAST
         free, halves = prior.to_unbounded(chains.points), np.array_split(np.arange(count), 2)
         log_jacobian, memory = prior.from_unbounded(free)[1], Memory(chains.start, before)
         step = min(before.step, 1.3 * dimension**-0.25)
@@ -90,9 +91,6 @@ def _forces(prior: Prior, slopes: Slopes, weight: float, free: Array) -> Array:
 
     Any force that depends on the position alone leaves the move exact, so a rough one serves.
     """
-    free, h = _tamed(free), 1e-3
-    points, up, down = (prior.from_unbounded(free + shift)[0] for shift in (0, h, -h))
-    forces = (prior.slopes(points) - weight * slopes(points)) * (up - down) / (2 * h)
-    # The log Jacobian's slope is the second derivative of the points over the first.
-    forces += 2 * ((up - points) + (down - points)) / (h * (up - down))
+    points, (scales, bends) = prior.from_unbounded(_tamed(free))[0], stretching(prior, _tamed(free))
+    forces = (prior.slopes(points) - weight * slopes(points)) * scales + bends
     return np.where(np.isfinite(forces), forces, 0)

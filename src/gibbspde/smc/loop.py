@@ -49,7 +49,7 @@ class Sampler:
         raise RuntimeError(f"{MOST_STAGES} stages did not reach the weight {goal:g}")
 
     def advance(self, state: SamplerState, goal: float, shortcuts: bool) -> SamplerState:
-        """One stage; or, if stages have become dear and scouts find a guide, all that are left."""
+        """One stage; or, if stages are dear and scouts find a guide, all that are left."""
         if self.review is None:
             return self.tempering.stage(state, goal)
         findings = state.findings.after_stage(state.particles, state.mixing)

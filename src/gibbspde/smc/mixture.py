@@ -49,6 +49,14 @@ class Mixture:
         parts = np.exp(parts - parts.max(axis=0))
         return parts / parts.sum(axis=0)
 
+    def slopes(self, points: Array) -> Array:
+        """Of the log density, (n, M)."""
+        white = (points - self.means[:, None]) @ self.inverse_roots.mT
+        pulls = (self.freedom + points.shape[1]) / (self.freedom + (white * white).sum(axis=2))
+        return -np.einsum(
+            "kn,knm->nm", self.memberships(points) * pulls, white @ self.inverse_roots
+        )
+
     def propose(self, points: Array, step: float, rng: np.random.Generator) -> Array:
         """A Crank–Nicolson step within each point's component; a step of 1 is a fresh draw.
 

@@ -51,7 +51,7 @@ class Mixing:
     @property
     def redundancy(self) -> float:
         """How many particles are worth one independent draw, as in an AR(1) chain."""
-        correlation = float(np.clip(self.memory, 0, 0.9)) if self.moves else 0.0
+        correlation = float(np.clip(self.memory, 0, 0.9)) if self.moves or self.memory < 1 else 0.0
         return (1 + correlation) / (1 - correlation)
 
 

@@ -26,14 +26,19 @@ FEWEST_TO_BRIDGE, FEWEST_TO_REPAIR = 5, 10
 MOST_MODES, DRAWS_A_MODE, MOST_REPAIRS = 24, 150, 5
 # Scouts start from so many draws of the prior, which alone reach every basin, and of each stage.
 STARTS_FROM_PRIOR, STARTS_A_STAGE = 8, 2
-# After so many moves in all, a shortcut is worth a try even if no stage is slow.
-LONG_RUN = 100
+# A shortcut is worth a try even if no stage is slow: after so many moves in all, and with so many
+# parameters from the start.
+LONG_RUN, MANY_PARAMETERS = 100, 8
+# The snapshots that a surrogate may take for one try, to learn the places where the scouts go.
+MOST_LESSONS = 15
 # A mode is weighed if Laplace's formula puts it within this of the log evidence.
 NEGLIGIBLE = 8.0
 # A mode that few scouts reach suggests others that none did.
 AGREEING = 4
 # The effective share of importance draws from which modes count as nearly Gaussian.
 NEARLY_GAUSSIAN = 0.5
+# How much narrower than the prior a mode is, in the mean of all directions, if the way is long.
+FAR_NARROWER = 6
 # The share of the posterior that may be missing at a mode.
 MISSING = 0.02
 # A change of weight · loss between two calls at one point that distorts the posterior.
@@ -68,8 +73,10 @@ class Findings:
         return replace(self, starts=self.starts_and(new), effort=self.effort + mixing.moves)
 
     def shortcut_is_due(self, particles: Particles, mixing: Mixing) -> bool:
-        slow = mixing.moves >= slow_stage(particles.points.shape[1])
-        return (slow or self.long_run) and self.effort >= self.next_shortcut
+        dimension = particles.points.shape[1]
+        many = particles.weight == 0 and dimension >= MANY_PARAMETERS
+        slow = mixing.moves >= slow_stage(dimension)
+        return (many or slow or self.long_run) and self.effort >= self.next_shortcut
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,7 @@ class Review:
     readings: Readings
     prior: Prior
     rng: np.random.Generator
+    steered: bool = False  # whether the moves follow the gradient, and so can leave a poor guide
 
     def finish(
         self, particles: Particles, mixing: Mixing, findings: Findings
@@ -99,7 +107,8 @@ class Review:
         if count < FEWEST_TO_REPAIR * dimension:
             return particles, findings, None
         missed = self._missed_modes(particles, findings)
-        unsettled = evidences.disagree or (findings.repairs > 0 and evidences.still_growing)
+        held_back = findings.repairs > 0 and not self.steered and evidences.still_growing
+        unsettled = evidences.disagree or held_back
         if (len(missed) or unsettled) and findings.repairs < MOST_REPAIRS:
             findings = replace(findings, least_log_evidence=evidences.new_floor())
             return particles, *self._guide(particles, findings, particles.weight, missed, fitted)
@@ -118,17 +127,54 @@ class Review:
         # Those among the best fifth are the furthest along a ridge.
         starts = np.vstack([promising(particles, each), promising(particles, each, best=0.2)])
         landscape = Landscape(self.readings, self.prior, goal)
-        modes = find_modes(landscape, findings.starts_and(starts))
-        modes = _weighty(modes, modes.log_masses.max(initial=-np.inf))
-        ends = np.repeat(self._centres(modes), modes.visitors.clip(max=AGREEING), axis=0)
-        findings = replace(findings, starts=ends)
-        if len(modes) and modes.visitors.min() >= AGREEING:
-            shares = normalise(self._importance(landscape, modes)[1])[0]
-            if effective_size(shares) > NEARLY_GAUSSIAN * len(shares):
+        if modes := self._scout(landscape, findings.starts_and(starts)):
+            modes = _weighty(modes, modes.log_masses.max())
+            ends = np.repeat(self._centres(modes), modes.visitors.clip(max=AGREEING), axis=0)
+            findings = replace(findings, starts=ends)
+            if modes.visitors.min() >= AGREEING and self._pays(landscape, modes):
                 return self._guide(particles, findings, goal, modes, None)
         if findings.long_run:  # or it would now be tried at every stage
             findings = replace(findings, next_shortcut=2 * findings.effort)
         return findings, None
+
+    def _scout(self, landscape: Landscape, starts: Array) -> Modes | None:
+        """The modes of the model itself; None if a surrogate does not learn them in time.
+
+        Where the scouts end, a surrogate may be wrong. It then learns there, and they go on. It
+        has served once a search from the starts ends where it has nothing to learn.
+        """
+        origins = starts
+        for _ in range(MOST_LESSONS):
+            modes = find_modes(landscape, origins)
+            if self.readings.secure(ends := self._centres(modes), landscape.weight):
+                origins = ends
+            elif origins is starts:
+                return modes
+            else:
+                origins = starts
+        return None
+
+    def _pays(self, landscape: Landscape, modes: Modes) -> bool:
+        """Whether to temper from these modes. Steered moves can also follow a curved ridge from
+        there, which is worth it if the way from the prior is long."""
+        widths = self.prior.to_unbounded(self.prior.draw(DRAWS_A_MODE, self.rng)).std(axis=0)
+        narrowing = np.log(widths).mean() - np.linalg.slogdet(modes.roots[0])[1] / len(widths)
+        informative = self.steered and narrowing > np.log(FAR_NARROWER)
+        return bool(informative) or self._nearly_gaussian(landscape, modes)
+
+    def _nearly_gaussian(self, landscape: Landscape, modes: Modes) -> bool:
+        """Whether importance draws around the modes stay effective.
+
+        Small faults of all parameters add up in the log weights, as √M, and are harmless. So
+        beyond six parameters the weights are those that six would have.
+        """
+        draws = Guide(self.prior, modes).draw(DRAWS_A_MODE, self.rng)
+        for _ in range(MOST_LESSONS):
+            if not self.readings.secure(draws, landscape.weight):
+                break
+        log_weights = self._importance(landscape, modes)[1]
+        shares = normalise(log_weights * min(1, np.sqrt(6 / len(self.prior))))[0]
+        return effective_size(shares) > NEARLY_GAUSSIAN * len(shares)
 
     def _jitter(self, particles: Particles) -> float:
         """How weight · loss changes beyond round-off, when three particles move by one last digit."""

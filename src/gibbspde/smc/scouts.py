@@ -84,11 +84,38 @@ class Landscape:
         changes = self.target.explore_around(points[:, 0], readings, points[:, 1:])
         return np.where(np.isfinite(changes), changes / DIFFERENCE, 0)
 
-    def energy(self, free: Array, readings: Array) -> Array:
+    def energy(self, free: Array, readings: Array | None) -> Array:
+        """Without readings, that of the prior alone."""
         points, log_jacobian = self.prior.from_unbounded(free.reshape(-1, free.shape[-1]))
-        losses = self.target.losses(readings.reshape(len(points), -1), points)
-        energy = self.weight * losses - self.prior.log_density(points) - log_jacobian
+        energy = -self.prior.log_density(points) - log_jacobian
+        if readings is not None:
+            energy += self.weight * self.target.losses(readings.reshape(len(points), -1), points)
         return np.where(np.isfinite(energy), energy, np.inf).reshape(free.shape[:-1])
+
+    def expansion(
+        self, free: Array, readings: Array, slopes: Array, stencils: Array
+    ) -> tuple[Array, Array]:
+        """The energy's rises (K, M) and second differences (K, M, M) along the stencils.
+
+        A sum of squares has those of Gauss and Newton, and independent priors have no mixed ones.
+        Other energies take a difference along each pair of stencils.
+        """
+        dimension = free.shape[1]
+        identity, (i, j) = np.eye(dimension), np.triu_indices(dimension, 1)
+        squares = None if self.prior.joints else self.target.squares(stencils @ slopes)
+        if squares is None:
+            pairs = np.vstack([identity, identity[i] + identity[j]]) @ stencils
+            rises, bends = self.differences(free, readings, slopes, pairs)
+            hessians = bends[:, :dimension, None] * identity
+            mixed = (bends[:, dimension:] - bends[:, i] - bends[:, j]) / 2
+            hessians[:, i, j] = hessians[:, j, i] = mixed
+            return rises[:, :dimension], hessians
+        widths = np.abs(stencils).max(axis=1, keepdims=True)
+        up, down = (self.energy(free[:, None] + s * widths * identity, None) for s in (1, -1))
+        bends = np.nan_to_num(up + down - 2 * self.energy(free, None)[:, None], posinf=0)
+        shares = stencils / widths
+        hessians = 2 * self.weight * squares @ squares.mT + shares * bends[:, None] @ shares.mT
+        return self.differences(free, readings, slopes, stencils)[0], hessians
 
     def differences(
         self, free: Array, readings: Array, slopes: Array, steps: Array
@@ -158,27 +185,21 @@ class Scouts:
         return gain, expected
 
     def _measure(self, rows: Array) -> Quadratic:
-        """Renew the axes and curvatures, by differences along the old axes and their pairs.
+        """Renew the axes and curvatures, by differences along the old axes.
 
         These span about the last gain, so they smooth over kinks that are far from the mode.
         """
         free, readings, axes = self.free[rows], self.readings[rows], self.axes[rows]
-        dimension = free.shape[1]
-        identity, (i, j) = np.eye(dimension), np.triu_indices(dimension, 1)
         slopes = self.landscape.slopes(free, readings)
         widths = np.sqrt(np.maximum(self.gains[rows, None], 1) / self.curvatures[rows])
         widths = np.clip(widths, 1e-13, 0.5)
         stencils, inverses = widths[..., None] * axes.mT, axes / widths[:, None]
-        pairs = np.vstack([identity, identity[i] + identity[j]]) @ stencils
-        rises, bends = self.landscape.differences(free, readings, slopes, pairs)
-        hessians = bends[:, :dimension, None] * identity
-        mixed = (bends[:, dimension:] - bends[:, i] - bends[:, j]) / 2
-        hessians[:, i, j] = hessians[:, j, i] = mixed
+        rises, hessians = self.landscape.expansion(free, readings, slopes, stencils)
         hessians = np.nan_to_num(inverses @ hessians @ inverses.mT, posinf=0, neginf=0)
         values, self.axes[rows] = np.linalg.eigh(hessians)
         self.curvatures[rows] = np.maximum(np.abs(values), FLATTEST)
         to_axes = inverses.mT @ self.axes[rows]
-        return Quadratic(slopes, stencils, to_axes, rises[:, None, :dimension] @ to_axes)
+        return Quadratic(slopes, stencils, to_axes, rises[:, None] @ to_axes)
 
     def _back_to_ridge(
         self,

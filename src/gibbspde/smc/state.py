@@ -19,4 +19,4 @@ class SamplerState:
     @property
     def begun(self) -> bool:
         """False for draws from the prior, whose losses are still to be evaluated."""
-        return self.mixing.moves > 0
+        return self.mixing.moves > 0 or self.particles.weight > 0

@@ -34,6 +34,12 @@ class Readings(Protocol):
     def explore_around(self, points: Array, readings: Array, neighbours: Array) -> Array:
         """How the readings (n, D) at the points change towards close neighbours (n, k, M)."""
 
+    def secure(self, points: Array, weight: float) -> bool:
+        """Take a step towards `explore` being right at the points. False if none is needed."""
+
+    def squares(self, readings: Array) -> Array | None:
+        """Changes of the readings, scaled so that a loss which is a sum of squares sums theirs."""
+
     def losses(self, readings: Array, points: Array) -> Array:
         """The losses of any readings, at no cost."""
 

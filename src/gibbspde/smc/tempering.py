@@ -6,12 +6,15 @@ import numpy as np
 from scipy.optimize import brentq
 
 from gibbspde.problem.priors import Prior
+from gibbspde.smc.guide import Guide
 from gibbspde.smc.moves import Care, Chains, Move
 from gibbspde.smc.particles import Particles, resample, reweight
 from gibbspde.smc.state import SamplerState
 from gibbspde.smc.target import Loss
 
 MOST_STAGES = 2000
+# A correction of the loss that copies a smaller share of the particles needs no move.
+HARDLY_ANY = 0.002
 
 
 @dataclass(frozen=True)
@@ -36,9 +39,13 @@ class Tempering:
         weighted = reweight(particles, increment, particles.losses, mixing.redundancy)
         weighted = replace(weighted, weight=weight)
         chains = Chains(resample(weighted, self.rng, self.resampling), self.loss, self.prior)
-        # A mere correction of the loss makes few copies, so there is little to forget.
-        copied = 1 if increment else 2 * (1 - weighted.ess / len(weighted.points))
-        mixing = replace(mixing, memory=min(1, mixing.memory + copied))
+        # On the way from the prior, the moves must also follow the mass. Otherwise they need only
+        # make up for the copies that resampling has made.
+        following = increment > 0 and not isinstance(self.prior, Guide)
+        copied = 1 if following else 2 * (1 - weighted.ess / len(weighted.points))
+        mixing = replace(mixing, memory=min(1, mixing.memory * state.begun + copied))
+        if increment == 0 and state.begun and copied < HARDLY_ANY:
+            return replace(state, particles=chains.result(), mixing=replace(mixing, moves=0))
         mixing = self.move(
             chains, weighted, mixing, Care.LAST if weight == goal else care, self.rng
         )

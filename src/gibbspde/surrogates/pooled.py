@@ -1,22 +1,22 @@
 """The default surrogate: one pool of all snapshots, compressed for the particles of each stage."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from gibbspde.models import Cost
 from gibbspde.models.adjoints import reduced_gradients
-from gibbspde.models.pool import Pool, Projector
+from gibbspde.models.pool import Pool
 from gibbspde.models.reduced import ReducedModel
-from gibbspde.models.snapshots import Visit
 from gibbspde.models.system import Coefficients
-from gibbspde.problem.span import SpanLoss
 from gibbspde.surrogates.compression import fewest_modes
 from gibbspde.surrogates.protocol import Ahead, finite_rows, gaps, slopes_by, spaced
 from gibbspde.surrogates.refinement import Assessment, BasisState, ReducedBasis
+from gibbspde.surrogates.survey import AdjointSurveyor, Survey, Surveyor
 from gibbspde.tools.arrays import SMALLEST, Array
 from gibbspde.tools.workers import Workers
 
@@ -26,7 +26,6 @@ BOUND_ON_THE_WAY = 2.0
 SHARE = 0.4
 # Before the last check, this share of the points may use the margin up.
 OUTLIERS = 0.03
-PROBES = 5
 # For the same residual a richer pool errs less, so old errors shrink by this factor each round.
 FADING = 0.7
 MOST_CHECKED, MOST_CHECKS = 2000, 6
@@ -50,17 +49,7 @@ class PooledState(BasisState):
     verified: bool = False
     checks: int = 0
     sees_singularity: bool = False  # a full solve confirmed one that the pool had shown
-
-
-@dataclass(frozen=True)
-class Survey:
-    """The pool's answers at some points."""
-
-    points: Array
-    at: Coefficients
-    coordinates: Array  # (n, S, r)
-    residuals: Array  # (n, S), sketched
-    losses: Array
+    adjoints: bool = False  # whether the pool holds them
 
 
 class PooledSurrogate(ReducedBasis[PooledState]):
@@ -73,32 +62,30 @@ class PooledSurrogate(ReducedBasis[PooledState]):
     patience = 10
 
     def __init__(self, workers: Workers, method: Any, rng: np.random.Generator) -> None:
-        self.projector, self.bound = Projector(workers.context.model.affine, rng), method.tolerance
-        pool, modes, nothing = self.projector.empty, np.empty((0, 0)), np.empty((0, 0))
-        super().__init__(workers, method, PooledState, pool=pool, modes=modes, error_shapes=nothing)
+        problem, self.bound = workers.context, method.tolerance
+        system, kinds = problem.model.affine, {False: Surveyor, True: AdjointSurveyor}
+        self._surveyors = cache(lambda adjoints: kinds[adjoints](problem, system, deepcopy(rng)))
+        adjoints, nothing = AdjointSurveyor.pays(system, len(problem.prior)), np.empty((0, 0))
+        fields = {"pool": self._surveyors(adjoints).projector.empty, "adjoints": adjoints}
+        super().__init__(
+            workers, method, PooledState, modes=nothing, error_shapes=nothing, **fields
+        )
         self._modes: Array | None = None
+
+    @property
+    def surveyor(self) -> Surveyor:
+        """The state decides, since a checkpoint may bring a pool of the other kind."""
+        return self._surveyors(self.state.adjoints)
 
     @property
     def compressed(self) -> ReducedModel:
         if (modes := self.state.modes) is not self._modes:
             self._compressed = self.state.pool.reduced.leading(modes.shape[1]).restricted(modes)
-            self._modes, self._loss = modes, self._loss_on(self._compressed.observation)
+            self._modes, self._loss = modes, self.surveyor.loss_on(self._compressed.observation)
         return self._compressed
 
-    def _loss_on(self, observation: Array) -> Callable[[Array, Array], Array]:
-        """The losses of coordinates (n, S, r) in a basis that the sensors see as `observation`."""
-        if self.system.plain:
-            on_span = SpanLoss(self.problem, observation)
-            return lambda coordinates, points: on_span(coordinates[:, 0], points)
-        return lambda coordinates, points: self.losses(self._read(coordinates, observation), points)
-
-    def _read(self, coordinates: Array, observation: Array) -> Array:
-        with np.errstate(all="ignore"):
-            observed = np.tensordot(coordinates, observation, 1)
-        return self.system.as_readings(observed)
-
     def reduced_readings(self, points: Array, at: Coefficients) -> Array:
-        return self._read(self.compressed.solve(at.swept()), self.compressed.observation)
+        return self.surveyor.read(self.compressed.solve(at.swept()), self.compressed.observation)
 
     def __call__(self, points: Array) -> Array:
         if self.state.abandoned:
@@ -112,7 +99,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         """A path is judged only at its end, so a far smaller basis than the loss's can steer it."""
         if self.state.abandoned or not self.has_gradients:
             return super().steering(points, weight)
-        rough, points = self.compressed, spaced(points, STEERING_POINTS)
+        rough, points = self.compressed, self.surveyor.enough(spaced(points, STEERING_POINTS))
         at = self.system.coefficients(points).swept()
         coordinates, losses = self._solve(rough, points, at)
 
@@ -121,12 +108,14 @@ class PooledSurrogate(ReducedBasis[PooledState]):
                 errors = self._solve(small, points, at)[1] - losses
                 return bool(weight * errors.std() <= ROUGHNESS)
 
-        if self.projector.compressible:
-            rough = rough.restricted(fewest_modes(rough, coordinates, suffices, points.shape[1]))
+        if self.surveyor.projector.compressible:
+            spanned = self.surveyor.spanned(rough, at, coordinates)
+            rough = rough.restricted(fewest_modes(rough, spanned, suffices, points.shape[1]))
+        gradients = partial(reduced_gradients, rough, slopes=self.surveyor.slopes)
 
         def slopes(points: Array) -> Array:
             self.spend(Cost(surrogate_evaluations=len(points)))
-            return slopes_by(partial(reduced_gradients, rough), self.problem, points)
+            return slopes_by(gradients, self.problem, points)
 
         return slopes
 
@@ -136,7 +125,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
             return super().explore(points)
         at, whole = self.system.coefficients(points), self.state.pool.reduced
         self.spend(Cost(surrogate_evaluations=len(points)))
-        readings = self._read(whole.solve(at.swept()), whole.observation)
+        readings = self.surveyor.read(whole.solve(at.swept()), whole.observation)
         return np.where(self.solvable(points, at)[:, None], readings, np.nan)
 
     def explore_around(self, points: Array, readings: Array, neighbours: Array) -> Array:
@@ -147,13 +136,27 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         self.spend(Cost(surrogate_evaluations=2 * len(points)))
         with np.errstate(all="ignore"):
             changes = whole.changes(at[np.arange(len(at.a)).reshape(groups.shape[:2])])
-        return self._read(np.concatenate(changes), whole.observation).reshape(
-            *neighbours.shape[:2], -1
-        )
+        readings = self.surveyor.system.as_readings(np.concatenate(changes))
+        return readings.reshape(*neighbours.shape[:2], -1)
+
+    def secure(self, points: Array, weight: float) -> bool:
+        """One snapshot at the best of the points whose loss is in doubt, if there is any.
+
+        A point that fits worse than the best may err by a further quarter of the difference.
+        """
+        spent = self.state.abandoned or len(self.state.atoms) >= self.method.max_atoms
+        if spent or len(points := self.candidates(points)) == 0:
+            return False
+        survey = self._survey(points)
+        with np.errstate(invalid="ignore"):
+            behind = np.nan_to_num(survey.losses - survey.losses.min(), posinf=0)
+        found = self._assess(survey, BOUND_ON_THE_WAY / weight + behind / 4)
+        doubtful = np.flatnonzero(found.excess > 1)
+        return bool(len(doubtful)) and self._enrich(found, doubtful[[behind[doubtful].argmin()]])
 
     def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
         """Grow the pool until it serves the coming stage at some of the points, and compress it."""
-        points = spaced(self.candidates(points), 80 + 12 * points.shape[1])
+        points = self.surveyor.enough(spaced(self.candidates(points), 80 + 12 * points.shape[1]))
         if self.state.abandoned or len(points) == 0:
             return False
         self.update(verified=False, checks=0)
@@ -173,21 +176,20 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         if self.state.abandoned or weight == 0:
             return False
         points, tolerance = spaced(self.candidates(points), MOST_CHECKED), self.bound / weight
-        error = self._largest_error(points, tolerance) / tolerance
+        points, error = self._largest_error(points, tolerance)
+        error /= tolerance
         if self.state.abandoned:
             return True
         self.update(tolerance=tolerance, error=error, checks=self.state.checks + 1)
         if error <= 1 or self.state.checks >= MOST_CHECKS:
             return False
+        points = points[: len(self.surveyor.enough(points))]
         if grown := self._grow(points, lambda _: SHARE * tolerance):
             self._compress(grown, SHARE * tolerance, outliers=0, spare=False)
         return True
 
     def _begin(self, point: Array) -> None:
-        """The first snapshot, at the middle setting of a sweep."""
-        no_guesses = np.empty(0, float if self.system.real else complex)
-        setting = () if self.system.settings == 1 else (self.system.settings // 2,)
-        for first in self.visit([Visit(point, no_guesses, False, setting)]):
+        for first in self.visit([self.surveyor.first_visit(point)]):
             self._extend(np.vstack([first.solutions, first.sensitivities]))
 
     def _allowance(self, weight: float, ahead: Ahead, losses: Array) -> Array:
@@ -203,13 +205,16 @@ class PooledSurrogate(ReducedBasis[PooledState]):
             handicap = np.nan_to_num((coming - weight) * (losses - np.median(losses)), posinf=0)
             return self.state.tolerance * SHARE + np.maximum(handicap - 2, 0) / (4 * coming)
 
-    def _largest_error(self, points: Array, tolerance: float) -> float:
-        """Of the compressed loss. The pool is dear, so it is solved where the residuals are worst;
-        no other point is taken to err more, for its residual, than any of those."""
+    def _largest_error(self, points: Array, tolerance: float) -> tuple[Array, float]:
+        """The points, the most doubtful first, and the largest error of the compressed loss.
+
+        The pool is dear, so it is solved where the residuals are worst; no other point is taken
+        to err more, for its residual, than any of those.
+        """
         at = self.system.coefficients(points).swept()
         coordinates, used = self._solve(self.compressed, points, at)
         in_pool = np.tensordot(coordinates, self.state.modes, 1)
-        residuals = self.projector.residuals(self.state.pool, at, in_pool).max(axis=1)
+        residuals = self.surveyor.projector.residuals(self.state.pool, at, in_pool).max(axis=1)
         residuals = np.nan_to_num(residuals, nan=np.inf, posinf=np.inf)
         order = np.argsort(-residuals, kind="stable")
         worst, rest = np.split(order, [max(FEWEST_SCREENED, int(SCREENED * len(points)))])
@@ -217,7 +222,8 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         errors = self._tested_estimates(survey, tolerance) + gaps(used[rows], survey.losses)
         with np.errstate(all="ignore"):
             others = errors[: len(worst)] / residuals[worst] * residuals[rest].max(initial=0)
-        return float(np.fmax.reduce([*errors, *others]))
+        ranked = np.append(rows[np.argsort(-errors, kind="stable")], np.setdiff1d(order, rows))
+        return points[ranked], float(np.fmax.reduce([*errors, *others]))
 
     def _tested_estimates(self, survey: Survey, tolerance: float) -> Array:
         """The pool's errors, after accurate solutions at the most doubtful points have put the
@@ -241,19 +247,21 @@ class PooledSurrogate(ReducedBasis[PooledState]):
 
     def _give_way(self, reduced: ReducedModel, full_solves: float) -> None:
         """To the full model, once that is cheaper. Counting work, not time, keeps runs repeatable."""
-        if reduced.work > full_solves * self.system.operator.work:
-            self.abandon()
+        if reduced.work > full_solves * self.system.work:
+            self.abandon(
+                f"at {len(reduced.observation)} vectors, a reduced solve cost more than a full one"
+            )
 
     def _solve(self, reduced: ReducedModel, points: Array, at: Coefficients) -> tuple[Array, Array]:
         """The coordinates and the losses."""
         self.spend(Cost(surrogate_evaluations=len(points)))
         coordinates = reduced.solve(at)
-        return coordinates, self._loss_on(reduced.observation)(coordinates, points)
+        return coordinates, self.surveyor.loss_on(reduced.observation)(coordinates, points)
 
     def _survey(self, points: Array) -> Survey:
         pool, at = self.state.pool, self.system.coefficients(points).swept()
         coordinates, losses = self._solve(pool.reduced, points, at)
-        residuals = self.projector.residuals(pool, at, coordinates)
+        residuals = self.surveyor.projector.residuals(pool, at, coordinates)
         return Survey(points, at, coordinates, residuals, losses)
 
     def _assess(self, survey: Survey, allowed: Array | float) -> Assessment:
@@ -264,37 +272,20 @@ class PooledSurrogate(ReducedBasis[PooledState]):
             # Nothing was measured yet: doubt everything, and large residuals most.
             ranks = np.where(solved, 1 + np.argsort(np.argsort(residuals.max(axis=1))), singular)
             return Assessment(np.where(solved, np.inf, singular), ranks / allowed, survey)
-        shapes = np.ascontiguousarray(shapes).view(survey.coordinates.dtype)
-        seen = self.state.pool.reduced.observation[: survey.coordinates.shape[2]]
-        loss, errors = self._loss_on(np.vstack([seen, shapes])), []
+        errors = self.surveyor.errors(survey, self.state.pool.reduced.observation, shapes)
         with np.errstate(all="ignore"):
-            for unit in np.eye(len(shapes)):
-                shifted = np.append(survey.coordinates, residuals[..., None] * unit, axis=2)
-                errors.append(gaps(loss(shifted, survey.points), survey.losses))
-            excess = np.where(solved, np.max(errors, axis=0), singular) / allowed
+            excess = np.where(solved, errors, singular) / allowed
         return Assessment(excess, excess, survey)
 
     def _enrich(self, found: Assessment, worst: Array, strict: bool = False) -> bool:
         """Take snapshots at the rows `worst`, and learn from their errors. True if the pool grew."""
         survey: Survey = found.survey
-        basis, count = self.state.pool.basis[: survey.coordinates.shape[2]], self.system.settings
-        groups, visits, chosen = _with_probes(found, worst), [], []
-        for rows in groups:
-            # A factorisation serves the probes best at its own setting; a check tries others too.
-            spread = strict * np.arange(len(rows)) * max(1, count // len(rows))
-            chosen.append(settings := (survey.residuals[rows[0]].argmax() + spread) % count)
-            guesses = survey.coordinates[rows[1:], settings[1:]] @ basis
-            visits.append(
-                Visit(survey.points[rows], guesses, strict, tuple(settings) * (count > 1))
-            )
+        visits, visited = self.surveyor.plan(self.state.pool, found, worst, strict)
         snapshots = self.visit(visits, foreseen=bool(np.isnan(survey.residuals[worst]).any()))
         if not snapshots:
             self.update(sees_singularity=True)
             return True
-        solutions, visited = (
-            np.vstack([s.solutions for s in snapshots]),
-            (np.hstack(groups), np.hstack(chosen)),
-        )
+        solutions = np.vstack([snapshot.solutions for snapshot in snapshots])
         self._learn_errors(solutions, survey.coordinates[visited], survey.residuals[visited])
         grew = self._extend(np.vstack([solutions, *(s.sensitivities for s in snapshots)]))
         self._give_way(self.state.pool.reduced, DEAREST_POOL)
@@ -304,7 +295,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         """Keep the errors of the readings over the residuals, where the solutions are now known."""
         seen = self.state.pool.reduced.observation[: coordinates.shape[1]]
         with np.errstate(all="ignore"):
-            errors = self.system.observe(solutions) - coordinates @ seen
+            errors = self.surveyor.system.observe(solutions) - coordinates @ seen
             shapes = np.where(errors == 0, 0, errors / residuals[:, None])
         measured = np.ascontiguousarray(shapes[finite_rows(shapes)]).view(float)
         # Probes can all miss what the sensors see, so the largest earlier errors are remembered.
@@ -314,7 +305,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
 
     def _extend(self, vectors: Array) -> bool:
         before = self.state.pool
-        self.update(pool=self.projector.extend(before, vectors))
+        self.update(pool=self.surveyor.projector.extend(before, vectors))
         return len(self.state.pool.basis) > len(before.basis)
 
     def _compress(
@@ -327,16 +318,8 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         pool, start = self.state.pool, self.state.size or 4
         modes = np.eye(len(pool.basis))
         wanted = self.method.compress and self.state.checks < COMPRESSED_CHECKS
-        if wanted and self.projector.compressible:
-            modes = fewest_modes(pool.reduced, survey.coordinates, suffices, start, spare)
+        if wanted and self.surveyor.projector.compressible:
+            spanned = self.surveyor.spanned(pool.reduced, survey.at, survey.coordinates)
+            modes = fewest_modes(pool.reduced, spanned, suffices, start, spare)
         self.update(modes=modes, size=len(modes))
         self._give_way(self.compressed, 1)
-
-
-def _with_probes(found: Assessment, worst: Array) -> list[Array]:
-    """Each row of `worst`, followed by its probes: from the next worst to an ordinary one."""
-    others = np.setdiff1d(np.flatnonzero(finite_rows(found.survey.residuals)), worst)
-    ranked = others[np.argsort(-found.priority[others], kind="stable")]
-    ranks = np.geomspace(1, max(1, len(ranked) / 4), PROBES * len(worst)).astype(int) - 1
-    probes = ranked[np.unique(ranks)] if len(ranked) else ranked
-    return [np.append(atom, probes[i :: len(worst)]) for i, atom in enumerate(worst)]

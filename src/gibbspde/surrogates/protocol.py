@@ -37,7 +37,8 @@ class State:
     tolerance: float = 0.0  # on the loss, as last asked for
     size: int = 0  # of the reduced basis
     error: float = 0.0  # the largest estimate at the last check, over its tolerance
-    abandoned: bool = False  # for full solves: they are cheaper, or it cannot tell where they fail
+    abandoned: bool = False  # for full solves
+    why_abandoned: str = ""
 
 
 S = TypeVar("S", bound=State)
@@ -95,6 +96,16 @@ class Surrogate(Protocol[S]):
         """How the readings (n, D) at the points change towards close neighbours (n, k, M)."""
         there = self.explore(neighbours.reshape(-1, points.shape[1]))
         return there.reshape(*neighbours.shape[:2], -1) - readings[:, None]
+
+    def secure(self, points: Array, weight: float) -> bool:
+        """Take a step towards `explore` being right at the points. False if none is needed."""
+        return False
+
+    def squares(self, readings: Array) -> Array | None:
+        """Changes of the readings, scaled so that a loss which is a sum of squares sums theirs."""
+        if not self.problem.quadratic:
+            return None
+        return self.problem.scaled(readings) * np.sqrt(self.problem.data.size / readings.shape[-1])
 
     def losses(self, readings: Array, points: Array) -> Array:
         return self.problem.losses(readings, points)
@@ -183,18 +194,18 @@ def _for_example(reason: str) -> str:
 
 
 def slopes_by(solve: Callable[..., Any], problem: Problem, points: Array) -> Array:
-    """The loss's slopes by the parameters, from `solve(coefficients, slopes by the readings)`."""
+    """The loss's slopes by the parameters, from those by the coefficients, `solve(at)`."""
     system, rows = affine_system(problem.model), []
     assert system is not None
     with one_blas_thread(), np.errstate(all="ignore"):
         for part in (points[batch] for batch in problem.batches(len(points))):
-            by = solve(at := system.coefficients(part), problem.slopes)
+            by = solve(at := system.coefficients(part))
             rows.append(system.chain_rule(part, problem.prior.inward_steps(part), at, by))
     return np.vstack(rows)
 
 
 def _full_slopes(problem: Problem, points: Sequence[Array]) -> Array:
-    solve = partial(full_gradients, affine_system(problem.model))  # type: ignore[arg-type]
+    solve = partial(full_gradients, problem.model.affine, slopes=problem.slopes)  # type: ignore[attr-defined]
     return slopes_by(solve, problem, np.array(points))
 
 

@@ -78,9 +78,9 @@ class ReducedBasis(Surrogate[S]):
                 "audit(), or use Method(surrogate=None)"
             )
 
-    def abandon(self) -> None:
+    def abandon(self, reason: str) -> None:
         """From now on every loss comes from a full solve."""
-        self.update(abandoned=True, error=0.0, size=0)
+        self.update(abandoned=True, why_abandoned=reason, error=0.0, size=0)
 
     def solvable(self, points: Array, at: Coefficients) -> Array:
         """A projection can hide that a vanishing term makes the matrix singular, so each
@@ -117,7 +117,7 @@ class ReducedBasis(Surrogate[S]):
         if len(snapshots) < len(visits):
             self.update(failures=self.state.failures + len(visits) - len(snapshots))
             if not foreseen:
-                self.abandon()
+                self.abandon("it could not tell where the matrix is singular")
             return []
         self.update(atoms=np.vstack([self.state.atoms, *(visit.points[0] for visit in visits)]))
         return snapshots
