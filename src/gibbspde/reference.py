@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from gibbspde.method import Method
 from gibbspde.models import Cost
 from gibbspde.problem.definition import Problem, check_problem
+from gibbspde.problem.priors import Prior
 from gibbspde.run.sampling import Run
 from gibbspde.smc.moves import log_target
 from gibbspde.surrogates.exact import ExactLoss
@@ -72,6 +73,7 @@ def random_walk(
     (500, 2)
     """
     check_problem(problem)
+    weight = positive_number("weight", weight, or_zero=True)
     steps, whole, problem = real_array("step", step), problem.prior, problem.without_fixed()
     steps = steps[whole.free] if steps.shape == whole.free.shape else steps
     if steps.shape not in [(), (len(problem.prior),)] or (steps <= 0).any():
@@ -82,8 +84,7 @@ def random_walk(
     sampler, state = _start(problem, weight, loss, problem.prior.median[None], seed, move)
     with thread_limit(problem):
         sampler.run_mcmc(state, total, skip_initial_state_check=True)
-    chain = _chain(sampler, burn_in, loss.state.cost)
-    return replace(chain, samples=whole.with_fixed(chain.samples))
+    return _chain(sampler, burn_in, loss.state.cost, whole)
 
 
 def ensemble(
@@ -123,7 +124,7 @@ def ensemble(
     with thread_limit(problem):
         while steps > 0:
             state = sampler.run_mcmc(state, steps)
-            chain = _chain(sampler, sampler.iteration // 5, loss.state.cost)
+            chain = _chain(sampler, sampler.iteration // 5, loss.state.cost, whole)
             steps = min(sampler.iteration // 4, max_steps - sampler.iteration)
             if chain.lengths >= lengths:
                 break
@@ -131,10 +132,9 @@ def ensemble(
         announce(
             [f"max_steps ended the chain after only {chain.lengths:.0f} autocorrelation times"]
         )
-    checked = rng.choice(chain.samples, ERROR_CHECKS)
-    chain = replace(chain, samples=whole.with_fixed(chain.samples))
     if not surrogate:
         return chain
+    checked = rng.choice(chain.samples, ERROR_CHECKS)[:, whole.free]
     error = weight * float(np.abs(exact(checked) - loss(checked)).max())
     return replace(chain, cost=loss.state.cost + exact.state.cost, surrogate_error=error)
 
@@ -142,8 +142,6 @@ def ensemble(
 def _start(
     problem: Problem, weight: float, loss: Surrogate[Any], points: Array, seed: Seed, move: Any
 ) -> tuple[emcee.EnsembleSampler, emcee.State]:
-    weight = positive_number("weight", weight, or_zero=True)
-
     log_density = partial(log_target, loss=loss, prior=problem.prior, weight=weight)
     densities = log_density(points)
     if np.isinf(densities).any():
@@ -154,10 +152,10 @@ def _start(
     return sampler, emcee.State(points, log_prob=densities, random_state=random_state)
 
 
-def _chain(sampler: emcee.EnsembleSampler, burn_in: int, cost: Cost) -> Chain:
+def _chain(sampler: emcee.EnsembleSampler, burn_in: int, cost: Cost, whole: Prior) -> Chain:
     kept = sampler.get_chain(discard=burn_in)
     with np.errstate(invalid="ignore"):  # a walker that never moved has no autocorrelation time
         time = float(np.nan_to_num(emcee.autocorr.integrated_time(kept, tol=0), nan=np.inf).max())
-    samples = kept.reshape(-1, kept.shape[2])
+    samples = whole.with_fixed(kept.reshape(-1, kept.shape[2]))
     acceptance = float(sampler.acceptance_fraction.mean())
     return Chain(samples, time, len(kept) / time, len(samples) / time, acceptance, cost)
