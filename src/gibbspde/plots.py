@@ -5,6 +5,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from gibbspde.posterior import Posterior
 from gibbspde.problem import Problem
 from gibbspde.surrogates.exact import ExactLoss
 from gibbspde.tools.arguments import real_array, whole_number
+from gibbspde.tools.arrays import Array
 from gibbspde.tools.workers import Workers
 
 __all__ = ["calibration", "corner", "history", "parts", "predictions", "residuals"]
@@ -22,7 +24,9 @@ __all__ = ["calibration", "corner", "history", "parts", "predictions", "residual
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
 ORANGE, PINK, SKY = "#E69F00", "#CC79A7", "#56B4E9"
-MOST_PANELS, MOST_PARTS = 6, 16
+MOST_PANELS, PANELS_IN_A_ROW, MOST_PARTS = 6, 3, 12
+# A part whose bar is so many times the usual one says too little to set a panel's range.
+VAGUE = 3
 
 
 def _plain(text: object) -> str:
@@ -177,8 +181,8 @@ def calibration(result: Calibration) -> Figure:
 def parts(result: Calibration) -> Figure:
     """Each part's own estimate, with what noise allows it, against the posterior's interval.
 
-    Of many parameters it shows the six whose intervals grew most, and of many parts the sixteen
-    that lie furthest out. A part that says little of a parameter has a bar that leaves the panel.
+    Of many parameters it shows the six whose intervals grew most, and of many parts the twelve
+    that lie furthest out. A part that says little of a parameter is grey, and may leave the panel.
 
     >>> import gibbspde as gp
     >>> problem = gp.examples.advection_1d(sensors=np.linspace(0.02, 0.98, 40))
@@ -191,25 +195,36 @@ def parts(result: Calibration) -> Figure:
     columns = np.sort(np.argsort(-found.growth, kind="stable")[:MOST_PANELS])
     strays = (np.abs(found.estimates - found.whole) / found.sds).max(axis=1)
     rows = np.sort(np.argsort(-strays, kind="stable")[:MOST_PARTS])
-    size = 2.6 + 2.2 * len(columns), 1.5 + 0.42 * len(rows)
-    figure, grid = plt.subplots(
-        1, len(columns), figsize=size, sharey=True, squeeze=False, layout="constrained"
-    )
-    for axes, j in zip(grid[0], columns, strict=True):
-        low, high = np.quantile(result.posterior[found.names[j]], tails)
-        estimates, bars = found.estimates[rows, j], norm.ppf(tails[1]) * found.sds[rows, j]
+    height = -(-len(columns) // PANELS_IN_A_ROW)
+    width = -(-len(columns) // height)
+    size = 2.4 + 1.9 * width, 0.4 + height * (0.9 + 0.34 * len(rows))
+    figure = plt.figure(figsize=size, layout="constrained")
+    labels = [textwrap.fill(_plain(found.labels[k].removeprefix("the ")), 28) for k in rows]
+    for k, j in enumerate(columns):
+        axes = figure.add_subplot(height, width, k + 1)
+        interval = np.quantile(result.posterior[found.names[j]], tails)
         band = f"the posterior's {result.level:.0%} interval"
-        axes.axvspan(low, high, color=SKY, alpha=0.4, linewidth=0, label=band)
-        dots: dict[str, Any] = {"fmt": "o", "markersize": 4, "color": "black"}
-        axes.errorbar(estimates, range(len(rows)), xerr=bars, label="a part alone", **dots)
-        left, right = min([low, *estimates]), max([high, *estimates])
-        axes.set_xlim(left - 0.3 * (right - left), right + 0.3 * (right - left))
+        axes.axvspan(*interval, color=SKY, alpha=0.4, linewidth=0, label=band)
+        bars = norm.ppf(tails[1]) * found.sds[rows, j]
+        _draw_estimates(axes, found.estimates[rows, j], bars, interval)
         axes.set_xlabel(_plain(found.names[j]))
         axes.set_title("" if found.agree else f"disagreement: × {found.growth[j]:.1f}", fontsize=10)
-        axes.xaxis.set_major_locator(MaxNLocator(3))
-    labels = [textwrap.fill(_plain(found.labels[k].removeprefix("the ")), 32) for k in rows]
-    grid[0, 0].set_yticks(range(len(rows)), labels, fontsize=9)
-    grid[0, 0].set_ylim(len(rows) - 0.5, -0.5)
+        axes.set_yticks(range(len(rows)), [] if k % width else labels, fontsize=9)
     entries = axes.get_legend_handles_labels()
-    figure.legend(*entries, loc="outside upper center", ncols=2, frameon=False)
+    figure.legend(*entries, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
+
+
+def _draw_estimates(axes: Axes, estimates: Array, bars: Array, interval: Array) -> None:
+    """The range holds the interval and the parts that say much. Arrows point to any beyond it."""
+    telling = bars <= VAGUE * max(np.ptp(interval) / 2, np.quantile(bars, 0.25))
+    shown = np.r_[interval, (estimates - bars)[telling], (estimates + bars)[telling]]
+    left, right = shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.1 * np.ptp(shown)
+    rows = np.arange(len(bars))
+    for kept, colour, label in (telling, "black", "a part alone"), (~telling, "0.6", "a vague one"):
+        style: dict[str, Any] = {"markersize": 4, "color": colour}
+        axes.errorbar(estimates[kept], rows[kept], xerr=bars[kept], fmt="o", label=label, **style)
+    for edge, beyond, arrow in (left, estimates < left, "<"), (right, estimates > right, ">"):
+        axes.plot(np.full(beyond.sum(), edge), rows[beyond], arrow, clip_on=False, **style)
+    axes.set(xlim=(left, right), ylim=(len(bars) - 0.5, -0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(3))

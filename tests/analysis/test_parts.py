@@ -8,11 +8,9 @@ from scipy import signal, stats
 from support import FALSE_ALARM, cdf_bound, linear
 
 import gibbspde as gp
-from gibbspde.analysis.accounts import account_for, parts_if_independent
+from gibbspde.analysis.accounts import account_for, as_independent, evened
 from gibbspde.analysis.linearised import Linearised
-from gibbspde.analysis.noise import plain_channels
 from gibbspde.analysis.splits import splits_of
-from gibbspde.problem.whitening import Whitened
 from gibbspde.study import twins
 
 pytestmark = pytest.mark.filterwarnings("ignore:the residuals show structure")
@@ -38,8 +36,8 @@ def compared(design, data, loss="squared", fitted=False, masks=None, **described
     )
     splits = splits_of(problem, masks)
     if not fitted:
-        return parts_if_independent(problem, problem.loss, fit, splits, 0.9)
-    even = problem.replaced(loss=Whitened(problem.loss, plain_channels(problem), 1))
+        return as_independent(problem, fit, splits, 0.9).parts
+    even = evened(problem, problem.loss)
     return account_for(even, fit, splits, 0.9, np.random.default_rng(0)).parts
 
 

@@ -1,51 +1,48 @@
-"""What `noise="fitted"` makes of a fit: the loss and the weight to sample with."""
+"""What calibration makes of a fit: the loss and the weight to sample with."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 
 from gibbspde.analysis.linearised import Linearised
 from gibbspde.analysis.matching import Match
-from gibbspde.analysis.noise import Noise, NoiseFit, without_spikes
+from gibbspde.analysis.noise import Noise, NoiseFit, plain_channels, without_spikes
 from gibbspde.analysis.parts import Comparison, Parts
 from gibbspde.analysis.residuals import clipped, penalty_slopes, robust_sd
 from gibbspde.analysis.splits import Split
-from gibbspde.losses import ScaledLoss
+from gibbspde.losses import ScaledLoss, as_scaled
 from gibbspde.problem import Problem
 from gibbspde.problem.whitening import Channel, Correlation, Sharpened, Whitened
 from gibbspde.tools.arrays import Array
 
-# The share of the noise's variance by which residuals may differ from those foreseen.
-SURPRISE = 0.02
-# A misfit that falls to this share shows that the earlier fit was poor.
-IMPROVED = 0.7
+# A run bears an account out if it leaves the misfit foreseen, within this factor.
+SURPRISE = 1.25
 
 
 @dataclass(frozen=True)
 class Account:
-    loss: Whitened
+    loss: ScaledLoss
     match: Match
     widening: float  # of the intervals, which the match already allows for
     parts: Parts
 
     def foresaw(self, fit: Linearised) -> bool:
-        """Whether a whitened run left the residuals that the linearised model promised."""
-        surprise = self.loss.scaled(fit.residuals - self.match.residuals) / self.loss.unit
-        allowed = len(fit.centre) * self.widening**2 + SURPRISE * surprise.size
-        return self.parts.agree and bool(np.sum(surprise**2) < allowed)
+        """Whether a run on this loss left the misfit that the linearised model promised.
 
-    def stands_beside(self, later: "Account") -> bool:
-        """Whether a disagreement is the model's, and not that of a fit that has since improved."""
-        pairs = zip(self.loss.channels, later.loss.channels, strict=True)
-        improved = stats.gmean([new.sd / old.sd for old, new in pairs]) < IMPROVED
-        return not (self.parts.agree or later.parts.agree or improved)
+        Less shows that the earlier fit was poor. More is no surprise if the posterior is as wide.
+        """
+        foreseen, found = (
+            self.loss.penalty(self.loss.scaled(rows)).sum()
+            for rows in (self.match.residuals, fit.residuals)
+        )
+        spread = len(fit.centre) * self.widening**2 / fit.residuals.size
+        return bool(1 / SURPRISE < found / foreseen < SURPRISE + spread)
 
 
-def parts_if_independent(
-    problem: Problem, loss: ScaledLoss, fit: Linearised, splits: list[Split], level: float
-) -> Parts:
-    """The comparison of the parts if the noise is independent, and alike after the loss's scale."""
+def as_independent(problem: Problem, fit: Linearised, splits: list[Split], level: float) -> Account:
+    """The noise is independent, and alike after the loss's scale. The parts are only compared."""
+    loss = as_scaled(problem.loss, problem.data)
+    match = Match.of(problem, fit.residuals, loss.penalty)
     fit = fit.through(loss.scaled)
     residuals = fit.residuals if loss.quadratic else clipped(fit.residuals)
     sd = np.sqrt((residuals**2).sum() / (residuals.size - len(fit.centre)))
@@ -53,7 +50,15 @@ def parts_if_independent(
     rows = np.arange(residuals.shape[1])
     noise = Noise([Channel(None, rows, 1.0, Correlation(rows[:, None]))], fit.residuals)
     with np.errstate(all="ignore"):
-        return Comparison(fit, noise, splits, level).parts(problem.prior)
+        parts = Comparison(fit, noise, splits, level).parts(problem.prior)
+    return Account(loss, match, 1.0, parts)
+
+
+def evened(problem: Problem, loss: ScaledLoss) -> Problem:
+    """With a `Whitened` loss that only evens out the channels' units."""
+    base = loss.base if isinstance(loss, Whitened) else loss
+    channels = plain_channels(problem.replaced(loss=base))
+    return problem.replaced(loss=Whitened(base, channels, channels[0].sd))
 
 
 def account_for(
@@ -61,7 +66,7 @@ def account_for(
 ) -> Account:
     """Whiten the noise if the parts of the data agree; otherwise widen the intervals for them.
 
-    The problem's loss is a `Whitened` one that only evens out the channels' units.
+    The problem must be an `evened` one.
     """
     assert isinstance(problem.loss, Whitened)
     base, channels = problem.loss.base, problem.loss.channels
@@ -72,7 +77,7 @@ def account_for(
     with np.errstate(all="ignore"):
         noise_fit = NoiseFit(channels, scaled)
         misfit, shift = noise_fit.unwhitened()
-        comparison = _compare(scaled, misfit, noise_fit.credible(), splits, level, base.quadratic)
+        comparison = _compare(scaled, misfit, noise_fit.credible(), splits, level)
         parts = comparison.parts(problem.prior)
         noise, widening = misfit, 1.0
         if comparison.agree:
@@ -97,17 +102,13 @@ def _round_off(data: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _compare(
-    fit: Linearised, misfit: Noise, noise: Noise, splits: list[Split], level: float, quadratic: bool
+    fit: Linearised, misfit: Noise, noise: Noise, splits: list[Split], level: float
 ) -> Comparison:
     """In units of each channel's whole misfit."""
-    even = fit.through(misfit.whiten)
-    if not quadratic:
-        outliers = misfit.white - clipped(misfit.white)
-        even = replace(even, residuals=even.residuals - outliers)
     pairs = zip(noise.channels, misfit.channels, strict=True)
     channels = [replace(own, sd=own.sd / whole.sd) for own, whole in pairs]
     noise = Noise(channels, misfit.whiten(noise.residuals), noise.trend)
-    return Comparison(even, noise, splits, level)
+    return Comparison(fit.through(misfit.whiten), noise, splits, level)
 
 
 def _sharpened(

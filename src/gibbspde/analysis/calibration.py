@@ -1,6 +1,6 @@
 """Choosing W from the data alone, so that credible intervals have their nominal coverage."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from gibbspde.analysis.accounts import Account, account_for, parts_if_independent
+from gibbspde.analysis.accounts import account_for, as_independent, evened
 from gibbspde.analysis.linearised import Linearised, linearise
 from gibbspde.analysis.matching import Match, match
-from gibbspde.analysis.noise import plain_channels
 from gibbspde.analysis.parts import Parts
 from gibbspde.analysis.residuals import FIT_THE_NOISE, robust_sd, structure
 from gibbspde.analysis.runs import Runs
-from gibbspde.analysis.splits import Split, splits_of
-from gibbspde.losses import ScaledLoss, as_scaled
+from gibbspde.analysis.splits import splits_of
+from gibbspde.losses import as_scaled
 from gibbspde.method import Method
 from gibbspde.models import Cost
 from gibbspde.models.system import affine_system
@@ -30,7 +29,9 @@ from gibbspde.tools.arrays import Array
 from gibbspde.tools.errors import announce
 
 READINGS_A_PARAMETER, FEWEST_READINGS = 5, 10
+# Rounds of accounting for the residuals and sampling; one is the rule.
 MOST_ROUNDS = 5
+PILOT_PARTICLES, PILOT_PARTICLES_A_PARAMETER = 250, 20
 # The pilot gives up here, where the loss has shown no dependence on the parameters.
 HIGHEST_WEIGHT = 1e100
 # The pilot first aims at noise of a hundredth of the data's spread. Later it aims so far beyond
@@ -148,35 +149,46 @@ def calibrate_weight(
     as_scaled(problem.loss, problem.data)  # refuses a wrong loss before any call
     problem = _as_meant(problem, start)
     loss = as_scaled(problem.loss, problem.data)
-    splits, fitted, settled = splits_of(problem, parts), noise == "fitted", True
+    splits, fitted = splits_of(problem, parts), noise == "fitted"
+
     if fitted:
-        run, account, settled = _with_fitted_noise(
-            problem, loss, start, particles, splits, level, progress
-        )
-        found, compared = account.match, account.parts
-        problem = problem.replaced(loss=account.loss)
+        few = min(particles, max(PILOT_PARTICLES, PILOT_PARTICLES_A_PARAMETER * dimension))
+        run = start(evened(problem, loss), few)
+        explain = partial(account_for, run.problem, rng=np.random.default_rng(seed))
     else:
         run = start(problem, particles)
-        found, compared = _with_independent_noise(run, loss, splits, level, progress)
-    posterior, residuals, weight = run.posterior(), found.residuals, found.weight(level)
-    findings = list(structure(problem, residuals, loss.penalty, fitted))
-    doubts = _structure_warning(compared, findings, fitted) + [UNSETTLED] * (not settled)
+        explain = partial(as_independent, run.problem)
+    fit = _pilot(run, loss.penalty, progress)
+    for _ in range(MOST_ROUNDS):
+        account = explain(fit, splits, level)
+        weight = account.match.weight(level)
+        if fitted:
+            run = start(problem := problem.replaced(loss=account.loss), particles)
+        else:  # the posterior branches off from the pilot
+            run.go_back_below(weight)
+        run.temper(weight, progress)
+        if settled := account.foresaw(fit := linearise(run)):
+            break
+
+    posterior, residuals = run.posterior(), fit.residuals.reshape(problem.data.shape)
+    findings = structure(problem, residuals, loss.penalty, fitted)
+    doubts = _structure_warning(account.parts, findings, fitted) + [UNSETTLED] * (not settled)
     posterior = replace(posterior, warnings=(*doubts, *posterior.warnings))
     announce(posterior.warnings)
-    grid, margin = weight * np.geomspace(0.1, 10, 41), float(np.exp(normal * found.log_sd))
+    grid, margin = weight * np.geomspace(0.1, 10, 41), float(np.exp(normal * account.match.log_sd))
     return Calibration(
         weight=weight,
         interval=(weight / margin, weight * margin),
         level=level,
         grid=grid,
-        coverage=1 - 2 * found.student.sf(normal * np.sqrt(found.matched / grid)),
+        coverage=account.match.coverage(level, grid),
         residuals=problem.unflatten(residuals),
         residual_sd=robust_sd(problem.scaled(residuals)) * (count / (count - dimension)) ** 0.5,
         posterior=posterior,
         cost=posterior.cost,
         warnings=posterior.warnings,
         problem=problem,
-        parts=compared,
+        parts=account.parts,
     )
 
 
@@ -195,7 +207,7 @@ def _as_meant(problem: Problem, start: Runs) -> Problem:
     return problem.for_width(run.loss.state.width)
 
 
-def _pilot(run: Run, penalty: Callable[[Array], Array], progress: bool) -> tuple[Linearised, Match]:
+def _pilot(run: Run, penalty: Callable[[Array], Array], progress: bool) -> Linearised:
     """Temper until the weight passes that which the residuals ask for.
 
     It aims beyond that weight, so that a sampler which can skip the way needs few jumps.
@@ -215,69 +227,22 @@ def _pilot(run: Run, penalty: Callable[[Array], Array], progress: bool) -> tuple
                     "residuals, and depend on the parameters"
                 )
             if pilot.weight >= found.matched:
-                return fit, found
+                return fit
             if aim < LATER_AIM * found.matched:
                 aim = LATER_AIM * found.matched
                 break
 
 
-def _with_independent_noise(
-    run: Run, loss: ScaledLoss, splits: list[Split], level: float, progress: bool
-) -> tuple[Match, Parts]:
-    for _ in range(MOST_ROUNDS):
-        fit, found = _pilot(run, loss.penalty, progress)
-        # The posterior branches off from the last pilot stage below it, on the same surrogate.
-        run.go_back_below(found.weight(level))
-        run.temper(found.weight(level), progress)
-        if not run.state.findings.repairs:
-            break
-        # A pilot that had fallen behind took its own misfit for noise.
-        fit = linearise(run)
-        again = Match.of(run.problem, fit.residuals, loss.penalty)
-        if again.matched < found.matched * np.exp(2 * found.log_sd):
-            break
-        run.go_back_below(np.inf)
-    return found, parts_if_independent(run.problem, loss, fit, splits, level)
-
-
-def _with_fitted_noise(
-    problem: Problem,
-    loss: ScaledLoss,
-    start: Runs,
-    particles: int,
-    splits: list[Split],
-    level: float,
-    progress: bool,
-) -> tuple[Run, Account, bool]:
-    """Account for the residuals and sample in turn, until the samples bear the account out."""
-    loss = loss.base if isinstance(loss, Whitened) else loss
-    channels = plain_channels(problem.replaced(loss=loss))
-    few = min(particles, max(250, 20 * len(problem.prior)))
-    run = start(problem.replaced(loss=Whitened(loss, channels, channels[0].sd)), few)
-    rng = np.random.default_rng(run.seed)
-    explain = partial(account_for, run.problem, splits=splits, level=level, rng=rng)
-    following = explain(_pilot(run, loss.penalty, progress)[0])
-    for _ in range(MOST_ROUNDS):
-        account = following
-        run = start(problem.replaced(loss=account.loss), particles)
-        run.temper(account.match.weight(level), progress)
-        fit = linearise(run)
-        if settled := account.foresaw(fit) or account.stands_beside(following := explain(fit)):
-            break
-    found = replace(account.match, residuals=fit.residuals.reshape(problem.data.shape))
-    return run, replace(account, match=found), settled
-
-
-def _structure_warning(parts: Parts, findings: list[tuple[str, str]], fitted: bool) -> list[str]:
-    """All that the residuals show, as one warning."""
-    if not parts.agree:
-        findings = [(repr(parts), FIT_THE_NOISE), *findings]
-    if not findings:
+def _structure_warning(
+    parts: Parts, findings: Iterator[tuple[str, str]], fitted: bool
+) -> list[str]:
+    """All that the residuals show, as one warning. `findings` have a text and a remedy each."""
+    if fitted and not parts.agree:  # nothing was whitened, so the findings would be no news
+        return [f"the residuals show structure. {parts!r} They have been widened. {UNSEEN}"]
+    if not (found := [(repr(parts), FIT_THE_NOISE)] * (not parts.agree) + list(findings)):
         return []
-    texts, remedies = zip(*findings, strict=True)
+    texts, remedies = zip(*found, strict=True)
     advice = f"The intervals may be too narrow: {'; '.join(dict.fromkeys(remedies))}."
-    if fitted and not parts.agree:
-        texts, advice = texts[:1], "They have been widened."
     return [
         " ".join(["the residuals show structure.", *texts, advice] + [UNSEEN] * (not parts.agree))
     ]

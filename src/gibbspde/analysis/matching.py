@@ -7,7 +7,6 @@ posterior has covariance (JᵀJ)⁻¹ / (W E[ψ′]). The two agree, whatever J 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -35,14 +34,15 @@ class Match:
             )
         return cls(residuals, *match(penalty, scaled.ravel(), int(problem.prior.free.sum())))
 
-    @property
-    def student(self) -> Any:
-        return stats.t(2 / self.log_sd**2)
-
     def weight(self, level: float) -> float:
         """Lowered as Student's t asks for the uncertainty of the match."""
-        tail = (1 - level) / 2
-        return float(self.matched * (stats.norm.isf(tail) / self.student.isf(tail)) ** 2)
+        tail, freedom = (1 - level) / 2, 2 / self.log_sd**2
+        return float(self.matched * (stats.norm.isf(tail) / stats.t.isf(tail, freedom)) ** 2)
+
+    def coverage(self, level: float, weights: Array) -> Array:
+        """How often the `level` intervals at other weights would hold the truth."""
+        reach = stats.norm.isf((1 - level) / 2) * np.sqrt(self.matched / weights)
+        return 1 - 2 * stats.t.sf(reach, 2 / self.log_sd**2)
 
     def widened(self, factor: float) -> "Match":
         return replace(self, matched=self.matched / factor**2)

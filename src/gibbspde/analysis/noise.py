@@ -1,24 +1,25 @@
 """The noise's scale in each channel and its correlation, from the residuals of a linearised model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 from scipy.spatial import KDTree
-from scipy.special import betainc, ndtr
+from scipy.special import betainc
 
-from gibbspde.analysis.correlations import Group, Guess, Walker, squares
+from gibbspde.analysis.correlations import Group, Guess, best
 from gibbspde.analysis.linearised import Linearised
+from gibbspde.analysis.regression import Regression, regress
 from gibbspde.analysis.residuals import clipped
 from gibbspde.problem import Problem
 from gibbspde.problem.whitening import Channel, Correlation, whiten
 from gibbspde.tools.arrays import Array
 
 FEWEST, FEWEST_FOR_OWN_CORRELATION, MOST_SCATTERED = 5, 50, 2000
-SWEEPS, BURN_IN = 360, 60
 # The chance, over all channels, of seeing a trend or a shared error that is not there.
 FALSE_ALARM = 0.006
 
@@ -47,19 +48,17 @@ class Noise:
 
     def covariance(self, sums: Array) -> Array:
         """Of weighted sums of the white noise, in which channels may err together."""
-        first, second, correlations = self._shared
-        axes = (1, 2), (1, 2)
-        shared = np.tensordot(sums[..., first] * correlations, sums[..., second], axes)
-        return np.tensordot(sums, sums, axes) + shared + shared.T
+        shared = sums.reshape(-1, sums.shape[-1]) @ self._shared
+        return np.tensordot(sums + shared.reshape(sums.shape), sums, ((1, 2), (1, 2)))
 
     @property
     def redundancy(self) -> float:
         """How many channels show one and the same wiggle of the noise."""
-        return 1 + 2 * float(np.sum(self._shared[2] ** 2)) / self.residuals.shape[1]
+        return 1 + float(np.sum(self._shared.data**2)) / self.residuals.shape[1]
 
     @cached_property
-    def _shared(self) -> tuple[Array, Array, Array]:
-        """Pairs of readings at one place whose channels' white noise correlates, and how much."""
+    def _shared(self) -> sparse.csr_array:
+        """(D, D), the correlations of the channels' white noise at one place, if significant."""
         keys = [_keys(channel.correlation.places) for channel in self.channels]
         pairs = list(combinations(range(len(keys)), 2))
         white = clipped(self.white)
@@ -75,7 +74,8 @@ class Noise:
             if betainc((len(x) - 1) / 2, 0.5, max(1 - r * r, 0)) < FALSE_ALARM / len(pairs):
                 found.append((first, second, np.full(len(first), r)))
         first, second, correlations = map(np.concatenate, zip(*found, strict=True))
-        return first, second, correlations
+        half = sparse.csr_array((correlations, (first, second)), shape=[white.shape[1]] * 2)
+        return half + half.T
 
 
 def _keys(places: Array) -> Array:
@@ -92,23 +92,23 @@ class NoiseFit:
             alone = len(c.rows) * len(fit.residuals) >= FEWEST_FOR_OWN_CORRELATION
             members.setdefault(k if alone else -c.correlation.places.shape[1], []).append(c)
         self.fit, self.groups = fit, [Group(alike, fit) for alike in members.values()]
+        self.channels = [channel for group in self.groups for channel in group.channels]
         self.counts = np.hstack([group.counts for group in self.groups])
-        self.shift = self._restricted([g.guess(0, np.zeros(g.size)) for g in self.groups])[1]
-        self.optima = [group.optima(self.shift) for group in self.groups]
+        self.optima = [group.optima() for group in self.groups]
 
     def credible(self) -> Noise:
         """The likeliest noise that is no trend, and whether a trend is far likelier still."""
-        guesses, gain, shift = [], 0.0, self.shift
+        guesses, gain = [], 0.0
         for group, optima in zip(self.groups, self.optima, strict=True):
-            best = guess = group.best(optima, shift)
-            if group.is_trend(best):
-                guess = group.best(group.optima(shift, trends=False), shift)
-            if best.kind:
-                best = group.best([best, *group.about_trends(shift)], shift)
-            # Noise imitates a trend less easily in a field: its gains are half those in a series.
-            gain += (group.score(best, shift) - group.score(guess, shift)) * min(
-                len(group.units), 2
-            )
+            rival = guess = best(optima)
+            if group.is_trend(rival):
+                guess = best(group.optima(trends=False))
+            if len(group.units) > 1:
+                # Noise imitates a trend less easily in a field: its gains are half those in a series.
+                gain += 2 * (rival.score - guess.score)
+            elif rival.kind:
+                drift = Group(group.channels, self.fit, drifting=True).optimum(1)
+                gain += max(rival.score, drift.score) - guess.score
             guesses.append(guess)
         noise = self._noise(guesses)[0]
         # A likelihood ratio test, in which about every other group gains nothing.
@@ -118,55 +118,23 @@ class NoiseFit:
     def likeliest(self, level: float, rng: np.random.Generator) -> tuple[Noise, Array, float]:
         """The noise to whiten by, the shift of the parameters that it asks for, and the factor by
         which `level` intervals must widen because it is uncertain, or shared between channels."""
-        guesses, draws = self._sample(rng)
-        noise, shift, covariance = self._noise(guesses)
-        student = stats.t.isf((1 - level) / 2, self.counts.sum() - len(shift))
-        uncertain = _half_width(draws, shift, np.sqrt(covariance.diagonal()), level) / student
-        slopes = noise.whiten(self.fit.slopes)
-        with_shared = covariance @ (noise.covariance(slopes) + np.eye(len(shift))) @ covariance
+        noise, found = self._noise(list(map(best, self.optima)))
+        chains = (g.draws(optima, rng) for g, optima in zip(self.groups, self.optima, strict=True))
+        draws = [self._regress(guesses, 2) for guesses in zip(*chains, strict=True)]
+        slopes, covariance = noise.whiten(self.fit.slopes), found.covariance
+        with_shared = covariance @ (noise.covariance(slopes) + np.eye(len(slopes))) @ covariance
         shared = np.sqrt(max(1, (with_shared.diagonal() / covariance.diagonal()).max()))
-        return noise, shift, uncertain * shared
+        return noise, found.shift, _widening(found, draws, level) * shared * found.widening
 
-    def _sample(self, rng: np.random.Generator) -> tuple[list[Guess], Array]:
-        """Draw the correlations, the scales and the parameters in turn, which integrates the fit's
-        own freedom out. Returns the likeliest guesses, and the shift's mean and sd in each draw."""
-        centre = shift = self.shift
-        walkers = [Walker(g, o, centre) for g, o in zip(self.groups, self.optima, strict=True)]
-        draws = []
-        for sweep in range(SWEEPS):
-            for walker in walkers:
-                walker.move(shift, rng, adapt=sweep < 2 * BURN_IN)
-            products = np.vstack([walker.present.products for walker in walkers])
-            variances = squares(products, shift) / rng.chisquare(self.counts)
-            mean, covariance = _shift_given(products, variances)
-            shift = rng.multivariate_normal(mean, covariance, check_valid="ignore", method="eigh")
-            if sweep < BURN_IN:
-                centre = 0.9 * centre + 0.1 * mean
-                continue
-            draws.append([mean, np.sqrt(covariance.diagonal())])
-            for walker in walkers:
-                walker.note(centre)
-        return [walker.likeliest() for walker in walkers], np.array(draws)
+    def _regress(self, guesses: Sequence[Guess], rounds: int = 10) -> Regression:
+        return regress(np.vstack([guess.products for guess in guesses]), self.counts, rounds)
 
-    def _restricted(self, guesses: list[Guess]) -> tuple[Array, Array, Array]:
-        """The channels' variances by restricted likelihood, and the shift's mean and covariance."""
-        products = np.vstack([guess.products for guess in guesses])
-        variances = squares(products, np.zeros(len(self.fit.centre))) / self.counts
-        for _ in range(40):
-            shift, covariance = _shift_given(products, variances)
-            leverage = np.tensordot(products[:, 1:, 1:], covariance) / variances
-            variances = squares(products, shift) / np.maximum(self.counts - leverage, 0.5)
-        return variances, *_shift_given(products, variances)
-
-    def _noise(self, guesses: list[Guess]) -> tuple[Noise, Array, Array]:
-        variances, shift, covariance = self._restricted(guesses)
-        channels = [channel for group in self.groups for channel in group.channels]
+    def _noise(self, guesses: list[Guess]) -> tuple[Noise, Regression]:
+        found = self._regress(guesses)
         correlations = [correlation for guess in guesses for correlation in guess.correlations]
-        fitted = [
-            replace(channel, sd=float(sd), correlation=correlation)
-            for channel, sd, correlation in zip(channels, variances**0.5, correlations, strict=True)
-        ]
-        return Noise(fitted, self.fit.after(shift)), shift, covariance
+        parts = zip(self.channels, np.sqrt(found.variances).tolist(), correlations, strict=True)
+        fitted = [replace(own, sd=sd, correlation=correlation) for own, sd, correlation in parts]
+        return Noise(fitted, self.fit.after(found.shift)), found
 
     def unwhitened(self) -> tuple[Noise, Array]:
         """Scales that only even out the channels' units, and the shift that they ask for.
@@ -174,37 +142,30 @@ class NoiseFit:
         They follow the steps between neighbours. Scales that followed the misfit would end up
         trusting whichever few channels the parameters can match exactly.
         """
-        channels = [channel for group in self.groups for channel in group.channels]
+        channels = self.channels
         products = np.vstack([optima[0].products for optima in self.optima])
-        residuals = self.fit.after(self.shift)
-        misfits = squares(products, self.shift) / self.counts
+        plain = regress(products, self.counts)
+        residuals = self.fit.after(plain.shift)
         steps = np.array([np.mean(np.diff(residuals[:, c.rows].ravel()) ** 2) for c in channels])
-        variances = np.maximum(steps, 1e-6 * misfits)
-        for _ in range(2):
-            shift = _shift_given(products, variances)[0]
-            variances *= (squares(products, shift) / variances).sum() / (
-                self.counts.sum() - len(shift)
-            )
-        even = [replace(c, sd=float(sd)) for c, sd in zip(channels, variances**0.5, strict=True)]
-        return Noise(even, self.fit.after(shift)), shift
+        ratios = np.maximum(steps, 1e-6 * plain.variances)
+        pooled = regress(
+            np.einsum("c,cij", 1 / ratios, products)[None], self.counts.sum(keepdims=True)
+        )
+        sds = np.sqrt(ratios * pooled.variances)
+        even = [replace(c, sd=float(sd)) for c, sd in zip(channels, sds, strict=True)]
+        return Noise(even, self.fit.after(pooled.shift)), pooled.shift
 
 
-def _shift_given(products: Array, variances: Array) -> tuple[Array, Array]:
-    """The mean and covariance of the shift of the parameters, under a standard normal prior."""
-    total = np.tensordot(1 / variances, products, 1)
-    values, axes = np.linalg.eigh(total[1:, 1:])
-    covariance = axes / (1 + np.abs(values)) @ axes.T
-    return covariance @ total[0, 1:], covariance
-
-
-def _half_width(draws: Array, centre: Array, sds: Array, level: float) -> float:
-    """How many `sds` around the centre hold `level` of a mixture of Gaussians (n, 2, M), on
-    average over the parameters that the data inform."""
-    offsets, widths = (draws[:, 0] - centre) / sds, draws[:, 1] / sds
-    trials = np.geomspace(1, 300, 120)[:, None, None]
-    held = (ndtr((trials - offsets) / widths) - ndtr((-trials - offsets) / widths)).mean(axis=1)
-    logs = [np.interp(level, column, np.log(trials.ravel())) for column in held.T]
-    return float(np.exp(np.average(logs, weights=1.001 - np.minimum(sds, 1))))
+def _widening(fitted: Regression, draws: list[Regression], level: float) -> float:
+    """The factor by which the fitted intervals must widen to hold `level` of the draws' Gaussians,
+    on average over the parameters that the data inform."""
+    sds, normals = np.sqrt(fitted.covariance.diagonal()), stats.norm.ppf(np.arange(0.005, 1, 0.01))
+    shifts = np.vstack(
+        [d.shift + np.outer(normals, np.sqrt(d.covariance.diagonal())) for d in draws]
+    )
+    reach = np.quantile(np.abs(shifts - fitted.shift), level, axis=0) / sds
+    factors = reach / np.quantile(np.abs(normals), level)
+    return float(stats.gmean(factors, weights=1.001 - np.minimum(sds, 1)))
 
 
 def plain_channels(problem: Problem) -> list[Channel]:

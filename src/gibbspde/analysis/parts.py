@@ -11,6 +11,7 @@ from scipy import linalg, stats
 
 from gibbspde.analysis.linearised import Linearised
 from gibbspde.analysis.noise import Noise
+from gibbspde.analysis.regression import ridge
 from gibbspde.analysis.splits import Split
 from gibbspde.problem.priors import Prior
 from gibbspde.tools.arrays import Array
@@ -104,12 +105,10 @@ class Comparison:
         }
         self.shifts = np.reshape([shift for shift, _ in found.values()], (-1, len(sizes)))
         self.scores = [scores for _, scores in found.values()]
-        finer = [self._leave_out(mask, True)[1] for split in splits for mask in split.finer]
-        scores = np.abs(np.hstack([0, *self.scores, *finer]))
+        scores = np.abs(np.hstack([0, *self.scores]))
         disagree = 2 * stats.norm.sf(scores.max()) * len(scores) < FALSE_ALARM
         self.agree = not (found and (disagree or noise.trend))
         if not self.agree:
-            self.needed = _largest(np.eye(len(sizes)), self.by_noise)
             for split in splits:
                 shifts = np.array([found[label][0] for label in split.masks])
                 self.needed = _largest(self.needed, _jackknife(shifts, level))
@@ -129,9 +128,7 @@ class Comparison:
         sums = self._unexplained(np.tensordot(axes.T, rows, 1))
         residuals, sizes = _flat(sums) @ self.left.ravel(), (_flat(sums) ** 2).sum(axis=1)
         tested = sizes > IMMATERIAL * mask.mean()
-        # What independent noise would give is no disagreement, though 1 − h may magnify it.
-        excess = np.where(tested & (residuals**2 > sizes), residuals - sizes / residuals, 0)
-        magnified = excess * (1 - shares) / ((1 - shares) ** 2 + LEAST_LEFT**2)
+        magnified = tested * residuals * (1 - shares) / ((1 - shares) ** 2 + LEAST_LEFT**2)
         on_white, white = self.noise.on_white(sums[tested]), self.noise.white
         own = (on_white**2).sum(axis=(1, 2))
         # Outliers that sit on large weights show in the second estimate of the variance.
@@ -148,8 +145,7 @@ class Comparison:
     def _alone(self, mask: Array) -> tuple[Array, Array]:
         """The shift of the parameters that a part asks for by itself, and its sds."""
         slopes = self.fit.slopes * mask
-        values, axes = np.linalg.eigh(_flat(slopes) @ _flat(slopes).T)
-        covariance = axes / (1 + np.abs(values)) @ axes.T
+        covariance = ridge(_flat(slopes) @ _flat(slopes).T)[0]
         sums = np.tensordot(covariance, slopes, 1)
         variances = self.noise.covariance(self.noise.on_white(sums)) + covariance @ covariance
         return _flat(sums) @ self.left.ravel(), np.sqrt(np.abs(variances.diagonal()))

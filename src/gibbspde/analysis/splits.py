@@ -1,6 +1,6 @@
 """Ways to cut the readings into parts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +16,6 @@ QUARTERS = "first", "second", "third", "last"
 @dataclass(frozen=True)
 class Split:
     masks: dict[str, Array]  # for each part's label, which of the D readings belong to it
-    # Smaller parts that are only tested: they show what cancels within a part, but understate it.
-    finer: Sequence[Array] = ()
     # Errors that channels share count as noise, unless the user has said which readings share one.
     allows_shared: bool = True
 
@@ -40,18 +38,18 @@ def _quarters(problem: Problem) -> Iterator[Split]:
     count = problem.data.shape[-1]
     places = np.arange(count)[:, None] if problem.sensors is None else problem.sensors
     for axis, values in enumerate(places.T):
-        eighths = np.full(count, -1)
+        quarter = np.full(count, -1)
         for _, rows, _ in problem.by_channel():
             if np.ptp(values[rows]) > 0:
-                eighths[rows] = 8 * (stats.rankdata(values[rows]) - 0.5) // len(rows)
+                quarter[rows] = 4 * (stats.rankdata(values[rows]) - 0.5) // len(rows)
         along = "of the readings" if problem.sensors is None else "along the sensors"
         along += f"' coordinate {axis + 1}" * (places.shape[1] > 1)
         quarters = {}
         for k, name in enumerate(QUARTERS):
-            if (mask := eighths // 2 == k).any():
+            if (mask := quarter == k).any():
                 span = f"{values[mask].min():.4g} to {values[mask].max():.4g}"
                 quarters[f"the {name} quarter {along} ({span})"] = mask
-        yield Split(quarters, [eighths == k for k in range(8)])
+        yield Split(quarters)
 
 
 def _checked(problem: Problem, given: ArrayLike) -> Array:

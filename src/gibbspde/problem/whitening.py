@@ -126,7 +126,7 @@ class Correlation:
 
     def times_root(self, rows: Array) -> Array:
         """rows @ C, where C is the root of the covariance that `whiten` divides by."""
-        if self.kind == 0:
+        if self.kind == 0 or not len(rows):  # SciPy's dtbtrs corrupts memory if given no rows
             return rows
         if not is_series(self.places):
             return rows @ self._dense
