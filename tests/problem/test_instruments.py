@@ -111,6 +111,7 @@ def test_ambiguous_columns_are_listed_with_the_call_to_make(name, options, colum
         ("Freq,Z,Phase\n10,45.5,-2.5\n", "may hold readings", [45.5, -2.5]),
         ("# Temp Mass Flow\n30.5 99.5 1.5\n", "may hold readings", [99.5, 1.5]),
         ("T,time\n2.5,2024-03-01\n", "would be the value", [2.5]),
+        ("time,x\n0.5,2.5\n", "x would be the value", [2.5]),
     ],
 )
 def test_a_refusal_shows_its_lines_and_a_call_that_works(saved, text, cause, readings):

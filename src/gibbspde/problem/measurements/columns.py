@@ -154,6 +154,7 @@ class Columns:
         axes = axes or [c for c in usable if c in self.placed and (values or c not in last)]
         axes = axes or [c for c in usable + left if all(self.cells[c])][:1]
         values = values or [c for c in usable if c not in {*axes, *self.timed}] or left[-1:]
+        axes = [c for c in axes if c not in values] or axes
         listed = [name or c for c, name in enumerate(self.names)]
         remedy = {"coordinates": self._keys(axes), "value": self._keys(values)}
         cause = f"{cause}. The columns are {listed}; pass both coordinates= and value="
