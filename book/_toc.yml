@@ -31,6 +31,7 @@ parts:
       - file: runs/theory/theory
       - file: runs/guesses/guesses
       - file: runs/verdict/verdict
+      - file: runs/crime/crime
   - caption: Beyond the paper
     chapters:
       - file: runs/speed/speed

@@ -22,6 +22,8 @@ weight: float = 0.0  # 0 is the usual weight of the problem
 cells: int = 0  # 0 is the usual mesh
 
 # %% tags=["remove-input"]
+import warnings
+
 import numpy as np
 
 import gibbspde as gp
@@ -30,6 +32,7 @@ from gibbspde.study import cases, experiment, fields, figures, report
 parameters = report.parameters_of(globals())
 figures.use_style()
 problem, known = experiment.set_up(material, data_file, data_seed, weight, cells, noise=noise)
+warnings.simplefilter("ignore", gp.TrustWarning)  # the posterior and the table list them
 constants = cases.CONSTANTS[material]
 correlation, moves = correlation or constants["correlation"], moves or constants["moves"]
 source = "your readings" if data_file else f"{100 * noise:g} % noise"

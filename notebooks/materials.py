@@ -12,7 +12,9 @@ runs_folder: str = "book/runs"
 
 # %% tags=["remove-input"]
 import numpy as np
+from myst_nb import glue
 
+import gibbspde as gp
 from gibbspde.examples import elastography
 from gibbspde.study import cases, fields, figures, report
 
@@ -76,6 +78,28 @@ for material, levels in moments.items():
     )
 
 # %% [markdown]
+# ## Why the inclusion comes out too soft
+
+# %% tags=["remove-input"]
+problem, known = cases.load("inclusion_10")
+centre = int(np.argmax(problem.truth))
+truth, mean, sd = (known[name][centre] for name in ("truth", "mean", "sd"))
+above = 100 * (1 - np.interp(truth, known["percentiles"][centre], cases.LEVELS))
+softer = np.where(problem.truth == truth, mean, problem.truth)
+change = np.abs(problem.model.predict(softer) - known["clean"]).max() / known["noise_sd"]
+clean = gp.Problem(problem.model, problem.prior, known["clean"])
+without_noise = gp.sample(clean, problem.weight).samples[:, centre]
+report.say(
+    f"At 10 % noise the centre's truth is {truth:g}, yet the reference, which is importance sampling on the "
+    f"full model, gives {mean:.2f} ± {sd:.2f}. So the sampler is not at fault. A stiff block hardly deforms: "
+    f"softening it from {truth:g} to {mean:.2f} moves no reading by more than {change:.1f} of the noise's "
+    f"standard deviation. This draw of the noise happens to favour a soft centre, and leaves {above:.0f} % "
+    "of the posterior above the truth. With the same prior and weight, readings without noise give "
+    f"{without_noise.mean():.1f} ± {without_noise.std():.1f}. Over [many draws](../crime/crime.ipynb) the "
+    "intervals cover as they should."
+)
+
+# %% [markdown]
 # ## Atoms and accuracy
 #
 # Figure 4 sets the cost beside the distance to the reference. Nine moduli need several times the atoms
@@ -129,4 +153,7 @@ report.say(
 # learns those correlations from the particles.
 
 # %% tags=["remove-cell"]
-report.record(parameters, {})
+for name, value in {"centre_mean": mean, "centre_sd": sd, "centre_above": above}.items():
+    glue(name, float(value), display=False)
+headline = f"gives {mean:.2f} ± {sd:.2f} there, with {above:.0f} % of its mass above the truth"
+report.record(parameters, {}, headlines={headline: 0})

@@ -59,6 +59,7 @@ layered_20:
   parameters: {material: layered, noise: 0.2}
   title: The layers at 20 % noise
   seconds: 30
+crime: {notebook: crime, seconds: 30}
 plate: {notebook: plate, seconds: 20}
 sandbox: {notebook: sandbox}
 resonance: {notebook: resonance}

@@ -51,7 +51,7 @@ PARTS: dict[str, Callable[[], Any]] = {
     "pyvbmc": emulators.pyvbmc,
     "guesses": ours.readings,
     "coverage": lambda: coverage.study(200),
-    "crime": lambda: crime.study(24),
+    "crime": lambda: crime.study(12),
 }
 
 

@@ -116,11 +116,37 @@ def picture(source: str, found: dict[str, gp.Posterior]) -> Figure:
     truth = specimen(source)[1]
     plain = np.flatnonzero(np.isfinite(truth))
     for k, (label, posterior) in enumerate(found.items()):
+        colour = figures.COLOURS[METHODS.index(label)]
         low, high = np.quantile(posterior.samples / truth, TAILS, axis=0)[:, plain]
         places = np.arange(len(plain)) + 0.2 * (k - (len(found) - 1) / 2)
-        bars.vlines(places, low, high, color=figures.COLOURS[k], lw=4, label=label)
+        bars.vlines(places, low, high, color=colour, lw=4, label=label)
     bars.axhline(1, color="black", ls=":", lw=1)
     bars.set_xticks(range(len(plain)), [figures.symbol(f"E{q + 1}") for q in plain])
     bars.set_ylabel("90 % interval over the truth")
+    figures.legend_above(figure)
+    return figure
+
+
+def title(found: dict[str, Any]) -> str:
+    return f"{SOURCES[found['source']]}, {100 * found['noise']:g} %"
+
+
+def coverages(found: Sequence[dict[str, Any]]) -> Figure:
+    """Each method's coverage and width in each case of a study."""
+    figure, (top, bottom) = figures.panels(2, 1, 4.8, sharex=True, height_ratios=[3, 2])
+    hits = 100 * np.array([case["hits"] for case in found])  # case, method, data set
+    errors = hits.std(axis=2, ddof=1) / np.sqrt(hits.shape[2])
+    for k, label in enumerate(METHODS):
+        places = np.arange(len(found)) + 0.14 * (k - 1.5)
+        style = {"color": figures.COLOURS[k], "marker": "o^sD"[k], "ls": ""}
+        top.errorbar(places, hits[:, k].mean(axis=1), errors[:, k], label=label, **style)
+        bottom.semilogy(places, [case["width"][k] for case in found], **style)
+    top.axhline(90, color="black", ls=":", lw=1)
+    top.set(ylabel="coverage (%)", ylim=(-4, 104))
+    bottom.axhline(1, color="0.8", zorder=0)
+    bottom.set_ylabel("width over that of\nBayes, true sd")
+    bottom.yaxis.set_major_formatter("{x:g}")
+    labels = [title(case).replace(", ", "\n") + " noise" for case in found]
+    bottom.set_xticks(range(len(found)), labels)
     figures.legend_above(figure)
     return figure

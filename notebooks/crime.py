@@ -1,0 +1,147 @@
+# %% [markdown]
+# # Without the inverse crime
+#
+# The paper's data come from the very model that inverts them, with Gaussian noise of a known size. Bayes is
+# then exactly right, and a Gibbs posterior has nothing to gain. It should earn its keep where the model is
+# wrong. So we keep the paper's [nine blocks](../materials/materials.ipynb) on 45 × 45 cells, and take the
+# data from elsewhere:
+#
+# - **A finer mesh:** the same blocks on 135 × 135 cells.
+# - **A disc** on that mesh, as large and as stiff as the central block, but shifted into three of its
+#   neighbours. Five blocks still hold one material alone, and only those are judged.
+#
+# The paper has two weights. For elastography it takes the Gaussian one, which is Bayes with the true standard
+# deviation. Its own proposal is [the rule](../weight/weight.ipynb) that it uses in 2D.
+
+# %% tags=["parameters", "hide-input"]
+source: str = "disc"  # of the data; or "fine", or "same" for the inverse crime
+noise: float = 0.01  # over the RMS of the clean readings
+seed: int = 100  # the recorded study began at 0
+particles: int = 500
+results_file: str = "book/benchmark/results.json"
+
+# %% tags=["remove-input"]
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+from myst_nb import glue
+
+import gibbspde as gp
+from gibbspde.study import crime, figures, report
+
+parameters = report.parameters_of(globals())
+figures.use_style()
+warnings.simplefilter("ignore", gp.TrustWarning)  # the page lists them
+data, sd = crime.measure(source, noise, seed)
+blocks, finer = gp.examples.inclusion(), crime.finer().model
+report.say(
+    f"## One data set\n\nHere the source is the **{crime.SOURCES[source].lower()}**, with "
+    f"**{100 * noise:g} % noise**. Bayes and the paper's rule are told its size `sd`; our calibration is not."
+)
+
+# %%
+problem = gp.Problem(blocks.model, blocks.prior, data, sensors=blocks.sensors)
+bayes = gp.sample(problem, 1 / (2 * sd**2), particles, seed)
+rule = gp.select_weight(problem, sd, seed, points=7, particles=particles)
+paper = gp.sample(problem, rule.weight, particles, seed)
+ours = gp.calibrate_weight(problem, seed=seed, particles=particles, noise="fitted").posterior
+gp.audit(problem, bayes, seed=seed, finer=finer)
+
+# %% tags=["remove-input"]
+BAYES, RULE, FITTED, OURS = crime.METHODS
+found = {BAYES: bayes, RULE: paper, OURS: ours}
+report.say("An interval in Figure 1 covers the truth if it crosses the dotted line.")
+report.show(
+    crime.picture(source, found),
+    "The blocks are numbered from the bottom left."
+    + " The circle is the disc." * (source == "disc"),
+)
+doubts = [
+    f"**{name.capitalize()}** warns: *{p.warnings[0]}*" for name, p in found.items() if p.warnings
+]
+report.say("\n\n".join(doubts) or "None of the three warns.")
+
+# %% [markdown]
+# ## Many data sets
+#
+# Each new source is tried at the paper's 10 % noise, and at a noise below the model's error. A fourth method
+# joins: Bayes with the standard deviation that the residuals show. The paper's rule has a grid of seven
+# weights. In Figure 2 a good method lies on the dotted line above, and low below.
+
+# %% tags=["remove-input"]
+study = json.loads(Path(results_file).read_text("utf-8"))["crime"]
+cases = {(case["source"], case["noise"]): case for case in study["cases"]}
+report.show(
+    crime.coverages(study["cases"]),
+    f"90 % intervals on {study['replicates']} data sets for each case, with {study['particles']} "
+    "particles. Bars are one standard error. From <code>make bench PARTS=crime</code>.",
+)
+report.table(
+    ["Data, noise", *(f"Warned: {name}" for name in (BAYES, RULE, OURS)), "The audit of the mesh"],
+    [
+        [crime.title(case), *(f"{case['warned'][crime.METHODS.index(m)]:.0%}" for m in found)]
+        + [f"{'passes' if audit['passed'] else '**fails**'}, at {audit['shift']:.2g} sds"]
+        for case in cases.values()
+        for audit in [case["audit"]]
+    ],
+)
+
+# %% [markdown]
+# The audit is that of Bayes on the first data set, and gives the largest shift of a mean. It compares two
+# meshes of the same blocks, so it cannot see a wrong shape.
+#
+# ## Does the Gibbs posterior earn its keep?
+
+# %% tags=["remove-input"]
+noisy = [case for case in cases.values() if case["noise"] == 0.1]
+quiet = [case for case in cases.values() if case["noise"] < 0.1]
+
+
+def covers(method, chosen):
+    return [100 * np.mean(case["hits"][crime.METHODS.index(method)]) for case in chosen]
+
+
+def widths(method, chosen):
+    return [case["width"][crime.METHODS.index(method)] for case in chosen]
+
+
+def span(values):
+    return " to ".join(dict.fromkeys(report.number(x) for x in (min(values), max(values))))
+
+
+def beats_bayes(method):
+    """Where the model's error shows, by more than either Gaussian posterior."""
+    return all(
+        np.greater(covers(method, quiet), np.maximum(covers(BAYES, quiet), covers(FITTED, quiet)))
+    )
+
+
+report.say(
+    f"**With the paper's rule, {'yes' if beats_bayes(RULE) else 'no'}.** Its intervals cover "
+    f"{span(covers(RULE, noisy))} % at 10 % noise, and those of Bayes {span(covers(BAYES, noisy))} %. "
+    f"Where the model's error exceeds the noise they cover {span(covers(RULE, quiet))} %. The rule matches "
+    "the residuals' size to the noise's, which says little about the width of an interval.\n\n"
+    f"**With our calibration, {'yes' if beats_bayes(OURS) else 'no'}.** Where the model's error exceeds the "
+    f"noise it covers {span(covers(OURS, quiet))} %. Bayes covers {span(covers(BAYES, quiet))} % "
+    f"with the true sd, and {span(covers(FITTED, quiet))} % with the fitted one. The price is intervals "
+    f"{span(widths(OURS, quiet))} times as wide as the first of these. At 10 % noise there is little to "
+    f"gain: it covers {span(covers(OURS, noisy))} %, at {span(widths(OURS, noisy))} times the width.\n\n"
+    "So a loss in place of a likelihood protects against nothing by itself. The gain comes from "
+    "[reading the model's error off the residuals](../coverage/coverage.ipynb), as a correlation or as parts "
+    "that disagree. A Bayesian who modelled that error could gain as much, though we did not try one. It "
+    "buys wider intervals, and leaves the model wrong. Where the mesh is at fault, the audit can correct it."
+)
+
+# %% tags=["remove-cell"]
+for name, method in {"bayes": BAYES, "rule": RULE, "ours": OURS}.items():
+    glue(name, span(covers(method, quiet)), display=False)
+truth = crime.specimen(source)[1]
+off = np.abs(ours.samples.mean(axis=0) - truth) / ours.samples.std(axis=0)
+headline = (
+    f"cover {span(covers(BAYES, quiet))} % by Bayes, {span(covers(RULE, quiet))} % with the paper's rule "
+    f"and {span(covers(OURS, quiet))} % with ours"
+)
+metrics = {"calibrated: sds from the truth": report.at_most(np.nanmax(off), 4)}
+report.record(parameters, metrics, headlines={headline: 0})
