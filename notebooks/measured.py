@@ -3,7 +3,9 @@
 #
 # Each row is a run of `make measured` on other people's data, all measured but the membrane's. Only the
 # sandbox's conductivity and the places of the tank's cylinders are known independently. The other published
-# values are fits, and their errors mostly assume a right model with independent noise.
+# values are fits, and their errors mostly assume a right model with independent noise. We fit the noise,
+# except where the published result is a full posterior: the resonances, the pelts and the membrane keep its
+# assumption of independent errors.
 
 # %% tags=["parameters", "remove-input"]
 measured_file: str = "book/measured/results.json"

@@ -75,14 +75,14 @@ def _ring(radius: float, count: int) -> np.ndarray:
 
 
 def tank(folder: Path, target: str, side: int) -> tuple[gp.Problem, np.ndarray]:
-    """The log conductivities of side × side cells, and the readings that touch each of 8 sectors."""
+    """The log conductivities of side × side cells, x fastest, and the readings of each of 8 sectors."""
     table = np.genfromtxt(folder / "tank" / "ktc2023.csv", delimiter=",", names=True)
     source, sink, pair = (table[name].astype(int) for name in ("source", "sink", "pair"))
     radii = 1 - np.linspace(0, 0.97, 16) ** 1.5
     points = np.vstack([_ring(r, 256 if k < 2 else int(5 + 90 * r)) for k, r in enumerate(radii)])
     mesh = _triangles(points)
     basis = skfem.Basis(mesh, skfem.ElementTriP1())
-    cells = [side, 1] @ ((mesh.p[:, mesh.t].mean(axis=1) + 1) * side // 2)
+    cells = [1, side] @ ((mesh.p[:, mesh.t].mean(axis=1) + 1) * side // 2)
     laplace = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)))
     terms = [
         laplace.assemble(basis.with_elements(np.flatnonzero(cells == c))) for c in np.unique(cells)

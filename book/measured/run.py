@@ -45,12 +45,13 @@ def cases(data: Path, seed: int) -> dict[str, Callable[[], Summary]]:
         texts = {name: str(x) if isinstance(x, Path) else x for name, x in parameters.items()}
         return lambda: values_of(notebook, seed=seed, **texts)[value]
 
-    def calibrated(problem: gp.Problem, **options: Any) -> Summary:
+    def calibrated(problem: gp.Problem, noise: str = "fitted", **options: Any) -> Summary:
         with warnings.catch_warnings(action="ignore", category=gp.TrustWarning):
-            result = gp.calibrate_weight(
-                problem, 0.9, seed, noise="fitted", progress=False, **options
-            )
+            result = gp.calibrate_weight(problem, 0.9, seed, noise=noise, progress=False, **options)
         return report.summary_of(result)
+
+    def pelts(**options: Any) -> Summary:  # the reference takes the noise to be independent
+        return calibrated(models.lynx_and_hare(data), "independent", **options)
 
     def tank(target: str) -> Summary:
         problem, sectors = models.tank(data, target, measured.TANK_CELLS)
@@ -82,8 +83,8 @@ def cases(data: Path, seed: int) -> dict[str, Callable[[], Summary]]:
         "Dalem": pumping(pattern="dalem_*", thickness=37.0, discharge=761.0, leaky=True),
         "Tritium": lambda: calibrated(models.tracer(data, "tritium"), method=EMULATOR),
         "Boron": lambda: calibrated(models.tracer(data, "boron"), method=EMULATOR),
-        "Lynx and hare, emulated": lambda: calibrated(models.lynx_and_hare(data), method=EMULATOR),
-        "Lynx and hare, exactly": lambda: calibrated(models.lynx_and_hare(data), particles=500),
+        "Lynx and hare, emulated": partial(pelts, method=EMULATOR),
+        "Lynx and hare, exactly": partial(pelts, particles=500),
         **{f"Tank, {target}": partial(tank, target) for target in measured.CYLINDERS},
         "Membrane": membrane,
     }
