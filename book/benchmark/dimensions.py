@@ -14,6 +14,7 @@ from ours import SPAWN, Record, isolated, timed
 import gibbspde as gp
 from gibbspde.run.sampling import Run
 from gibbspde.smc.guide import stretching
+from gibbspde.smc.moves import log_target
 from gibbspde.study import cases
 from gibbspde.study.tomography import tomography
 
@@ -37,10 +38,12 @@ def reference(name: str) -> list[Record]:
     root, step = np.linalg.cholesky(np.cov(prior.to_unbounded(guide.particles.points).T)), 0.15
     steering = guide.loss.steering(guide.particles.points, 10 * problem.weight)
 
+    def full_losses(points: np.ndarray) -> np.ndarray:
+        return problem.losses(guide.loss.solve_fully(points), points)
+
     def potential(z: np.ndarray) -> np.ndarray:
         points, log_jacobian = prior.from_unbounded(z)
-        losses = problem.losses(problem.readings(points), points)
-        return problem.weight * losses - prior.log_density(points) - log_jacobian
+        return -log_target(points, full_losses, prior, problem.weight) - log_jacobian
 
     def slopes(z: np.ndarray) -> np.ndarray:
         z = np.clip(np.nan_to_num(z), -20, 20)

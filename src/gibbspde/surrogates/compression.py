@@ -27,10 +27,8 @@ def fewest_modes(
     if np.iscomplexobj(directions):
         directions = np.vstack([directions.real, directions.imag])
     pod = np.linalg.svd(directions, full_matrices=False)[2]
-    # With nearly as many modes as points, agreement at those points proves nothing.
-    limit = min(len(pod), int(usable.sum() * 0.6))
-    rotated = reduced.restricted(pod[:limit])
-    size = _smallest(lambda size: suffices(rotated.leading(size)), start, limit)
+    rotated = reduced.restricted(pod)
+    size = _smallest(lambda size: suffices(rotated.leading(size)), start, len(pod))
     if size is None:
         return whole
     return np.ascontiguousarray(pod[: size + spare * min(size**2 // len(directions), size // 3)])

@@ -26,6 +26,8 @@ BOUND_ON_THE_WAY = 2.0
 SHARE = 0.4
 # Before the last check, this share of the points may use the margin up.
 OUTLIERS = 0.03
+# Surveys on a large pool are dear, so the stages before the last get so many points.
+POINTS_ON_THE_WAY = 140
 # For the same residual a richer pool errs less, so old errors shrink by this factor each round.
 FADING = 0.7
 MOST_CHECKED, MOST_CHECKS = 2000, 6
@@ -162,8 +164,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         self.update(verified=False, checks=0)
         if len(self.state.atoms) == 0:
             self._begin(self.most_central(points))
-        elif len(few := spaced(points, max(140, 2 * self.state.size))) < len(points):
-            # Surveys on a large pool are dear, so only the last stage gets all of the points.
+        elif len(few := spaced(points, max(POINTS_ON_THE_WAY, 2 * self.state.size))) < len(points):
             points = points if ahead(self(points))[1] else few
         allowance = partial(self._allowance, weight, ahead)
         if not self.state.abandoned and (survey := self._grow(points, allowance)):
