@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from support import direct
+from support import assert_matches, cdf_bound, cdf_gap, direct, gaussian_answer, linear
 
 import gibbspde as gp
 from gibbspde.run.sampling import Run
 from gibbspde.smc import mixture, review, scouts
+from gibbspde.smc.guide import Guide
 from gibbspde.smc.moves import Chains, Memory, Mixing, slow_stage
 from gibbspde.smc.particles import Particles
 from gibbspde.study import hard
@@ -53,9 +54,11 @@ def test_stages_are_hurried_while_a_shortcut_is_likely(banana):
     assert max(stage.moves for stage in banana.stages[:-1]) == slow_stage(2)
 
 
-def test_a_mere_correction_of_the_loss_takes_the_fewest_moves(banana):
-    corrected = banana.sampler.tempering.stage(banana.state, banana.particles.weight)
-    assert 2 * corrected.mixing.moves < banana.state.mixing.moves
+def test_a_mere_correction_of_the_loss_takes_few_moves(banana):
+    shares = np.random.default_rng(0).dirichlet(np.full(1000, 100))
+    state = replace(banana.state, particles=replace(banana.particles, shares=shares))
+    corrected = banana.sampler.tempering.stage(state, banana.particles.weight)
+    assert 0 < 2 * corrected.mixing.moves < banana.state.mixing.moves
 
 
 def test_one_outlier_that_stays_put_does_not_hold_up_a_stage():
@@ -135,3 +138,37 @@ def test_a_repair_that_lost_mass_is_reported(banana):
     findings = review.Findings(repairs=1, least_log_evidence=banana.particles.log_evidence + 1)
     state, guide = banana.sampler.judge(replace(banana.state, findings=findings))
     assert guide is None and state.findings.unexplored == pytest.approx(1, abs=0.2)
+
+
+def test_a_correction_that_copies_no_particle_takes_no_move(banana):
+    assert banana.sampler.tempering.stage(banana.state, banana.particles.weight).mixing.moves == 0
+
+
+def test_a_change_of_the_loss_that_few_survive_sends_the_particles_back_to_the_prior():
+    run = Run(direct([stats.norm()], [0]), 400, 0)
+    run.temper(50, progress=False)
+    moved = Run(direct([stats.norm()], [1]), 400, 0).sampler.follow_new_loss(run.state).particles
+    assert cdf_gap(moved.points[:, 0], stats.norm(100 / 101, 101**-0.5)) < cdf_bound(400)
+
+
+def test_tempering_from_a_guide_that_fits_takes_two_moves():
+    design = np.random.default_rng(0).normal(size=(30, 12))
+    posterior = gp.sample(linear(design, [stats.norm()] * 12, np.zeros(30)), 100)
+    assert_matches(posterior, *gaussian_answer(design, np.zeros(30), 100))
+    assert [stage.moves for stage in posterior.stages] == [2]
+
+
+def test_a_guides_slopes_are_those_of_its_density():
+    prior, rng = (
+        direct([stats.beta(2, 3), stats.lognorm(1)], [0, 0]).prior,
+        np.random.default_rng(0),
+    )
+    guide = Guide(
+        prior,
+        scouts.Modes(
+            *rng.normal(size=(1, 2, 2)), rng.normal(size=(2, 2, 2)), np.zeros(2), np.ones(2)
+        ),
+    )
+    points = guide.draw(20, rng)
+    up, down = ([guide.log_density(points + h * unit) for unit in np.eye(2)] for h in (1e-7, -1e-7))
+    np.testing.assert_allclose(guide.slopes(points).T, np.subtract(up, down) / 2e-7, 1e-3, 1e-4)

@@ -1,0 +1,106 @@
+"""Each special case of the pooled surrogate, on a problem that needs it."""
+
+import numpy as np
+from support import true_weighted_error
+
+import gibbspde as gp
+from gibbspde.models.pool import Projector
+from gibbspde.models.reduced import ReducedModel
+from gibbspde.run.sampling import Run
+from gibbspde.surrogates import pooled
+from gibbspde.surrogates.pooled import PooledSurrogate
+
+
+def at_the_prior(example, count=400):
+    """A run whose pool has served one stage."""
+    run = Run(example, count, 0)
+    next(run.steps(example.weight, progress=False))
+    return run
+
+
+def reduced_work(example, monkeypatch):
+    """Of two runs' reduced solves, counted and not timed."""
+    work, solve = [], ReducedModel.solve
+
+    def counted(model, at):
+        work.append(model.work * len(at.a))
+        return solve(model, at)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(ReducedModel, "solve", counted)
+        for seed in range(2):
+            gp.sample(example, example.weight, 400, seed)
+    return sum(work)
+
+
+def test_a_loose_bound_on_the_way_saves_a_third_of_the_work(monkeypatch):
+    example = gp.examples.inclusion(0.001, cells=12)
+    usual = reduced_work(example, monkeypatch)
+    monkeypatch.setattr(pooled, "BOUND_ON_THE_WAY", 0)
+    assert reduced_work(example, monkeypatch) > 1.5 * usual
+
+
+def test_points_that_the_stage_will_drop_may_err_more_but_cannot_come_back():
+    surrogate, losses = at_the_prior(gp.examples.layered(cells=10)).loss, np.r_[0, 1, 1, 1, 100]
+    allowed = surrogate._allowance(0, lambda _: (1.0, False), losses)
+    assert np.ptp(allowed[:-1]) == 0 and 10 * allowed[0] < allowed[-1] < losses[-1] / 2
+
+
+def test_outliers_shrink_the_compression_and_spare_modes_enlarge_it():
+    run = at_the_prior(gp.examples.inclusion(cells=9))
+    survey, sizes = run.loss._survey(run.particles.points[:40]), []
+    for outliers, spare in (0, False), (pooled.OUTLIERS, False), (0, True):
+        run.loss.update(size=1)
+        run.loss._compress(survey, np.r_[1e-2, np.ones(39)] * survey.losses.std(), outliers, spare)
+        sizes.append(run.loss.state.size)
+    assert sizes[1] < sizes[0] < sizes[2]
+
+
+def test_only_the_last_stage_is_surveyed_at_all_points(monkeypatch):
+    run, counts = at_the_prior(gp.examples.inclusion(cells=9)), []
+    monkeypatch.setattr(PooledSurrogate, "_grow", lambda _, points, __: counts.append(len(points)))
+    for last in False, True:
+        run.loss.refine(run.particles.points, 1, lambda _, last=last: (2, last))
+    assert counts[0] < counts[1]
+
+
+def test_the_whole_pool_serves_where_every_compression_fails(monkeypatch):
+    monkeypatch.setattr(
+        pooled, "fewest_modes", lambda whole, *_: np.eye(len(whole.observation))[:6]
+    )
+    example = gp.examples.layered(cells=10)
+    posterior = gp.sample(example, example.weight, 200)
+    assert true_weighted_error(example, posterior) < gp.Method().tolerance
+
+
+def test_scouts_get_the_whole_pool():
+    """The compression has forgotten all but the posterior."""
+    run = Run(example := gp.examples.layered(0.02, cells=10), 400, 0)
+    run.temper(example.weight, progress=False)
+    exact = example.readings(far := run.prior_samples[:50])
+    whole, compressed = (
+        np.abs(f(far) - exact).mean() for f in (run.loss.explore, run.loss.readings)
+    )
+    assert whole < compressed / 2
+
+
+def test_a_check_of_a_sweep_tries_other_frequencies_than_the_worst():
+    sweep = at_the_prior(gp.examples.girder(frequencies=np.geomspace(2, 50, 8)), 100)
+    found = sweep.loss._assess(sweep.loss._survey(sweep.particles.points), 1.0)
+    plain, strict = (
+        sweep.loss.surveyor.plan(sweep.loss.state.pool, found, found.worst(1), strict)[0][0]
+        for strict in (False, True)
+    )
+    assert len(set(plain.settings)) == 1 < len(set(strict.settings))
+
+
+def test_weighing_a_sweeps_residuals_by_its_resonances_saves_work(monkeypatch):
+    example, weighed = gp.examples.girder(frequencies=np.geomspace(2, 50, 8)), Projector.residuals
+
+    def plain(self, pool, at, coordinates):
+        loads = np.linalg.norm(at.b @ self.sketched_loads, axis=2)
+        return weighed(self, pool, at, coordinates) * loads / np.linalg.norm(coordinates, axis=2)
+
+    usual = reduced_work(example, monkeypatch)
+    monkeypatch.setattr(Projector, "residuals", plain)
+    assert reduced_work(example, monkeypatch) > 1.1 * usual
