@@ -3,22 +3,23 @@ inclusion_05:
   notebook: elastography
   parameters: {material: inclusion, noise: 0.05}
   title: The inclusion at 5 % noise
-  seconds: 260
+  seconds: 180
 inclusion_10:
   notebook: elastography
   parameters: {material: inclusion, noise: 0.1}
   title: The inclusion at 10 % noise
-  seconds: 230
+  seconds: 160
 inclusion_20:
   notebook: elastography
   parameters: {material: inclusion, noise: 0.2}
   title: The inclusion at 20 % noise
-  seconds: 190
+  seconds: 130
 reference_2d:
   notebook: emcee_reference
   parameters: {problem_name: advection_2d, full_model: false}
   title: Chains in 2D
-  seconds: 120
+  seconds: 110
+coverage: {notebook: coverage, parameters: {replicates: 6}, seconds: 80}
 reference_1d:
   notebook: emcee_reference
   parameters: {problem_name: advection_1d, walkers: 16}
@@ -29,11 +30,10 @@ reference_inclusion:
   parameters: {problem_name: inclusion, full_model: false, random_walk: false}
   title: Chains for the inclusion
   seconds: 50
-coverage: {notebook: coverage, parameters: {replicates: 6}, seconds: 70}
 theory: {notebook: theory, seconds: 50}
-audit: {notebook: audit, seconds: 50}
-weight: {notebook: weight, seconds: 50}
-hard: {notebook: hard, seconds: 40}
+audit: {notebook: audit, parameters: {repeats: 3}, seconds: 25}
+weight: {notebook: weight, parameters: {repeats: 6}, seconds: 25}
+hard: {notebook: hard, parameters: {repeats: 1}, seconds: 20}
 advection_2d:
   notebook: advection_2d
   parameters: {chain_file: book/runs/reference_2d/chain.npy}
@@ -59,8 +59,8 @@ layered_20:
   parameters: {material: layered, noise: 0.2}
   title: The layers at 20 % noise
   seconds: 30
-crime: {notebook: crime, seconds: 30}
-plate: {notebook: plate, seconds: 20}
+crime: {notebook: crime}
+plate: {notebook: plate}
 sandbox: {notebook: sandbox}
 resonance: {notebook: resonance}
 girder: {notebook: girder, seconds: 20}
