@@ -154,7 +154,7 @@ if not data_file:
     report.say(
         "A mended model is not yet a right one. Where the parts still disagree, a narrower interval is no "
         "better than the wide one. A late start does not help either: a short stretch of the record can "
-        "agree on a wrong value. So report the warning with the interval."
+        "lean to a wrong value throughout. So report the warning with the interval."
     )
 
 # %% tags=["remove-cell"]

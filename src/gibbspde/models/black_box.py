@@ -34,7 +34,7 @@ class Calls(NamedTuple):
 class BlackBoxModel:
     """Any simulator: `function` maps one parameter vector (M,) to the readings.
 
-    By default every loss evaluation calls it; `Method.emulator()` needs about a hundred calls in
+    By default every loss evaluation calls it; `Method.emulator()` needs tens to hundreds of calls in
     all. Where it returns NaN, inf or masked readings the posterior density is zero.
 
     Args:
