@@ -5,6 +5,7 @@ from support import FALSE_ALARM, linear
 
 import gibbspde as gp
 from gibbspde.analysis.matching import match
+from gibbspde.analysis.residuals import structure
 from gibbspde.study import cases
 
 # One calibration in fifty warns of structure by chance.
@@ -87,6 +88,17 @@ def test_structure_in_the_residuals_warns(shape, message):
     noise = shape(np.linspace(0, 1, 200), np.random.default_rng(0).standard_normal(200))
     with pytest.warns(gp.TrustWarning, match=message):
         gp.calibrate_weight(line(0.01 * noise), particles=200)
+
+
+@pytest.mark.parametrize(
+    ("offset", "size", "message"), [(1, 1, "a mean of"), (0, 3, "differs between channels")]
+)
+def test_a_channel_that_leans_or_is_noisier_is_found(offset, size, message):
+    problem = line(np.zeros(200)).replaced(channels=np.array(["a", "b"] * 100))
+    noise, penalty = np.random.default_rng(0).standard_normal(200), problem.loss.penalty
+    assert not list(structure(problem, noise, penalty, fitted=False))
+    noise[::2] = offset + size * noise[::2]
+    assert any(message in text for text, _ in structure(problem, noise, penalty, fitted=False))
 
 
 @pytest.mark.parametrize(

@@ -4,41 +4,18 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy import signal, stats
-from support import FALSE_ALARM, cdf_bound, linear
+from analysis.linear_fits import LINE, TIMES, accounted, noise, problem_of
+from scipy import stats
+from support import FALSE_ALARM, cdf_bound
 
 import gibbspde as gp
-from gibbspde.analysis.accounts import account_for, as_independent, evened
-from gibbspde.analysis.linearised import Linearised
-from gibbspde.analysis.splits import splits_of
 from gibbspde.study import twins
 
 pytestmark = pytest.mark.filterwarnings("ignore:the residuals show structure")
-TIMES = np.linspace(0, 1, 200)
-LINE = np.c_[np.ones(200), TIMES]
 
 
-def problem_of(design, data, loss="squared", **described):
-    plain = linear(design, [stats.norm(0, 1e3)] * design.shape[1], data)
-    return gp.Problem(plain.model, plain.prior, data, loss, **described)
-
-
-def noise(seed, count=200, correlation=0.0):
-    shocks = np.random.default_rng(seed).normal(0, np.sqrt(1 - correlation**2), count + 100)
-    return signal.lfilter([1], [1, -correlation], shocks)[100:]
-
-
-def compared(design, data, loss="squared", fitted=False, masks=None, **described):
-    """The parts, from the exact linearisation and with no sampling."""
-    problem, dimension = problem_of(design, data, loss, **described), design.shape[1]
-    fit = Linearised(
-        np.zeros(dimension), np.full(dimension, 1e3), data[None], 1e3 * design.T[:, None]
-    )
-    splits = splits_of(problem, masks)
-    if not fitted:
-        return as_independent(problem, fit, splits, 0.9).parts
-    even = evened(problem, problem.loss)
-    return account_for(even, fit, splits, 0.9, np.random.default_rng(0)).parts
+def compared(design, data, loss="squared", fitted=False, **described):
+    return accounted(design, data, loss, fitted, **described).parts
 
 
 def test_the_estimates_are_those_of_least_squares_on_each_part_and_without_it():
@@ -48,11 +25,8 @@ def test_the_estimates_are_those_of_least_squares_on_each_part_and_without_it():
     for k, inside in enumerate(np.eye(4, dtype=bool).repeat(50, axis=1)):
         alone, without = (np.linalg.lstsq(LINE[r], data[r])[0] for r in (inside, ~inside))
         np.testing.assert_allclose(parts.estimates[k], alone, rtol=0.01)
-        # What noise would give is taken off the shifts.
-        np.testing.assert_allclose(parts.without[k], without, atol=1.5 * parts.whole_sds.max())
-    assert not parts.agree and not np.allclose(
-        parts.whole, without, atol=1.5 * parts.whole_sds.max()
-    )
+        np.testing.assert_allclose(parts.without[k], without, rtol=0.01)
+    assert not parts.agree and not np.allclose(parts.whole, without, rtol=0.1)
 
 
 def scattered(dimension):

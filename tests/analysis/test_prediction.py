@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -28,6 +30,23 @@ def test_a_jump_is_warned_of_or_evaluated_everywhere(solved):
         gp.predict(problem, posterior, lambda xi: xi[1] > limit, max_calls=60)
     found = gp.predict(problem, posterior, lambda xi: xi[1] > limit, max_calls=500)
     np.testing.assert_array_equal(found, posterior["E2"] > limit)
+
+
+def test_a_kink_in_a_tail_is_found(solved):
+    problem, posterior = solved
+    means, sds = posterior.samples.mean(axis=0), posterior.samples.std(axis=0)
+    for signs in [1, 1, 0, 0, 0], [0, 1, -1, 0, 0], [0, 0, 0, 1, 1]:
+        along = np.array(signs) / sds
+        limit = np.quantile((posterior.samples - means) @ along, 0.99)
+
+        def kinked(xi, along=along, limit=limit):
+            return (xi - means) @ along + 10 * np.maximum((xi - means) @ along - limit, 0)
+
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            errors = gp.predict(problem, posterior, kinked, max_calls=120) - kinked(
+                posterior.samples
+            )
+        assert caught or np.sqrt(np.mean(errors**2)) < 0.05 * kinked(posterior.samples).std()
 
 
 def test_constants_and_failures(solved):

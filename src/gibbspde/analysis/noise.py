@@ -16,7 +16,7 @@ from gibbspde.analysis.linearised import Linearised
 from gibbspde.analysis.regression import Regression, regress
 from gibbspde.analysis.residuals import clipped
 from gibbspde.problem import Problem
-from gibbspde.problem.whitening import Channel, Correlation, whiten
+from gibbspde.problem.whitening import Channel, Correlation, by_channel, reading_sds
 from gibbspde.tools.arrays import Array
 
 FEWEST, FEWEST_FOR_OWN_CORRELATION, MOST_SCATTERED = 5, 50, 2000
@@ -33,14 +33,11 @@ class Noise:
     trend: bool = False  # a smooth error was found too, which no noise explains
 
     def whiten(self, rows: Array) -> Array:
-        return whiten(self.channels, rows)
+        return by_channel(self.channels, Correlation.whiten, rows / reading_sds(self.channels))
 
     def on_white(self, sums: Array) -> Array:
         """Weighted sums of the noise (k, observations, D), as sums of the white noise behind it."""
-        rows = np.array(sums).reshape(-1, sums.shape[-1])
-        for c in self.channels:
-            rows[:, c.rows] = c.correlation.times_root(rows[:, c.rows]) * c.sd
-        return rows.reshape(sums.shape)
+        return by_channel(self.channels, Correlation.times_root, sums * reading_sds(self.channels))
 
     @cached_property
     def white(self) -> Array:

@@ -31,10 +31,11 @@ def regress(products: Array, counts: Array, rounds: int = 10) -> Regression:
         left = np.maximum(products @ mix @ mix, 1e-15 * products[:, 0, 0])
         cost = counts @ np.log(variances) + left @ (1 / variances) + shift @ shift + log_determinant
         leverages = np.einsum("cij,ij", products[:, 1:, 1:], covariance) / variances
-        variances = left / (freedoms := np.maximum(counts - leverages, 0.5))
-    # Meier's correction of a weighted mean's variance, by the channels' shares of the information.
-    shares = leverages / max(leverages.sum(), 1)
-    widening = np.sqrt(1 + 4 * np.sum(shares * (1 - shares) / freedoms))
+        variances = left / np.maximum(counts - leverages, 0.5)
+    # Weights from ν degrees of freedom each make a mean scatter more than they promise: by
+    # (ν / (ν − 2))², about 1 + 4 / (ν − 3), if there are many, and not at all if one dominates.
+    shares, freedoms = leverages / max(leverages.sum(), 1), counts - leverages
+    widening = np.sqrt(1 + 4 * np.sum(shares * (1 - shares) / np.maximum(freedoms - 3, 1)))
     return Regression(variances, shift, covariance, -cost / 2, widening)
 
 

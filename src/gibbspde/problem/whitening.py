@@ -107,9 +107,7 @@ class Correlation:
         left = np.array(rows, order="C")
         for u in range(1, len(taps)):
             left[:, u:] += taps[u, u:] * rows[:, :-u]
-        left = lapack.dtbtrs(lower, left.T, uplo="L", diag="U", overwrite_b=1)[0].T
-        left /= pivots
-        return left
+        return _solve_banded(lower, left, "N") / pivots
 
     def pulled_back(self, rows: Array) -> Array:
         """The transpose of `whiten`."""
@@ -118,7 +116,7 @@ class Correlation:
         if not is_series(self.places):
             return blas.dtrsm(1.0, self._dense, rows.T, lower=1, trans_a=1).T
         taps, lower, pivots = self._banded
-        solved = lapack.dtbtrs(lower, (rows / pivots).T, uplo="L", trans="T", diag="U")[0].T
+        solved = _solve_banded(lower, rows / pivots, "T")
         pulled = solved.copy()
         for u in range(1, len(taps)):
             pulled[:, :-u] += taps[u, u:] * solved[:, u:]
@@ -126,17 +124,24 @@ class Correlation:
 
     def times_root(self, rows: Array) -> Array:
         """rows @ C, where C is the root of the covariance that `whiten` divides by."""
-        if self.kind == 0 or not len(rows):  # SciPy's dtbtrs corrupts memory if given no rows
+        if self.kind == 0:
             return rows
         if not is_series(self.places):
             return rows @ self._dense
         taps, lower, pivots = self._banded
         band = np.array([np.roll(tap, -u) for u, tap in enumerate(taps)])
-        solved = lapack.dtbtrs(band, rows.T, uplo="L", trans="T", diag="U")[0].T
+        solved = _solve_banded(band, rows, "T")
         product = solved.copy()
         for u in range(1, len(taps)):
             product[:, :-u] += lower[u, :-u] * solved[:, u:]
         return product * pivots
+
+
+def _solve_banded(band: Array, rows: Array, transposed: str) -> Array:
+    """By a lower triangle with ones on its diagonal."""
+    if not len(rows):  # SciPy would write outside of its arrays
+        return rows
+    return lapack.dtbtrs(band, rows.T, uplo="L", trans=transposed, diag="U")[0].T
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,13 +159,22 @@ class Channel:
         return slice(self.rows[0], self.rows[-1] + 1, steps[0]) if even else self.rows
 
 
-def whiten(channels: list[Channel], residuals: Array) -> Array:
-    """Residuals (..., D) as independent ones of unit variance."""
-    rows = residuals.reshape(-1, residuals.shape[-1])
-    white = np.empty_like(rows)
+def reading_sds(channels: list[Channel]) -> Array:
+    sds = np.empty(sum(len(channel.rows) for channel in channels))
     for channel in channels:
-        white[:, channel.index] = channel.correlation.whiten(rows[:, channel.index]) / channel.sd
-    return white.reshape(residuals.shape)
+        sds[channel.index] = channel.sd
+    return sds
+
+
+def by_channel(
+    channels: list[Channel], apply: Callable[[Correlation, Array], Array], values: Array
+) -> Array:
+    """A method of each channel's correlation, on its share of `values` (..., D), which it spoils."""
+    rows = values.reshape(-1, values.shape[-1])
+    for channel in channels:
+        if channel.correlation.kind:
+            rows[:, channel.index] = apply(channel.correlation, rows[:, channel.index])
+    return rows.reshape(values.shape)
 
 
 class Whitened(ScaledLoss):
@@ -184,24 +198,16 @@ class Whitened(ScaledLoss):
         return self.base.penalty(scaled)
 
     def scaled(self, residuals: Array) -> Array:
-        return self._by_channel(Correlation.whiten, self.base.scaled(residuals))
+        evened = self.base.scaled(residuals) * self._factors
+        return by_channel(self.channels, Correlation.whiten, evened)
 
     def pulled_back(self, slopes: Array) -> Array:
-        return self.base.pulled_back(self._by_channel(Correlation.pulled_back, slopes))
-
-    def _by_channel(self, apply: Callable[[Correlation, Array], Array], values: Array) -> Array:
-        rows = values.reshape(-1, values.shape[-1]) * self._factors
-        for channel in self.channels:
-            if channel.correlation.kind:
-                rows[:, channel.index] = apply(channel.correlation, rows[:, channel.index])
-        return rows.reshape(values.shape)
+        pulled = by_channel(self.channels, Correlation.pulled_back, slopes * self._factors)
+        return self.base.pulled_back(pulled)
 
     @cached_property
     def _factors(self) -> Array:
-        factors = np.empty(sum(len(channel.rows) for channel in self.channels))
-        for channel in self.channels:
-            factors[channel.index] = self.unit / channel.sd
-        return factors
+        return self.unit / reading_sds(self.channels)
 
 
 class Sharpened(Whitened):
