@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
-from analysis.linear_fits import LINE, TIMES, accounted, linearised, noise
+from analysis.linear_fits import LINE, TIMES, accounted, linearised, noise, problem_of
 from scipy import signal, stats
 from scipy.spatial.distance import cdist
 from support import FALSE_ALARM
 
 import gibbspde as gp
+from gibbspde.analysis.correlations import Group
+from gibbspde.analysis.noise import NoiseFit, plain_channels
 from gibbspde.analysis.regression import regress
 from gibbspde.problem import whitening
 
@@ -32,13 +34,19 @@ def correlation_of(account):
     [
         (WAVE, SHORT, lambda seed: smooth_noise(seed, SHORT, 0.03)),
         (PLANE, GRID, lambda seed: smooth_noise(seed, GRID, 0.2)),
-        (WAVE, SHORT, lambda seed: noise(seed, 120, 0.98)),
     ],
-    ids=["a smooth series", "a smooth field", "a slow but rough series"],
+    ids=["a smooth series", "a smooth field"],
 )
 def test_correlated_noise_is_no_trend(design, sensors, draw):
     alarms = sum(not accounted(design, draw(s), sensors=sensors).parts.agree for s in range(5))
     assert alarms <= stats.binom.isf(FALSE_ALARM, 5, 0.02)
+
+
+def test_a_slow_correlation_is_a_trend_only_if_it_is_smooth():
+    channels = plain_channels(problem_of(WAVE, noise(0, 120)))
+    group = Group(channels, linearised(WAVE, noise(0, 120)))
+    slow_and_pure = np.array([-1.0, -2.0])
+    assert [group.is_trend(group.guess(kind, slow_and_pure)) for kind in (1, 2)] == [False, True]
 
 
 def test_a_misfit_of_a_short_pulse_is_no_noise_however_long_the_record():
@@ -48,11 +56,43 @@ def test_a_misfit_of_a_short_pulse_is_no_noise_however_long_the_record():
         assert not accounted(design, noise(seed) + 15 * np.exp(-misfit), sensors=TIMES).parts.agree
 
 
-def test_copies_of_a_channel_do_not_make_a_trend_of_its_noise():
-    times, one = np.tile(SHORT[::2], 6), noise(0, 60, 0.5) + 2.5 * (2 * SHORT[::2] - 1) ** 2
-    design, data = np.c_[times**0, times], np.tile(one, 6) + 0.01 * noise(1, 360)
-    assert accounted(design[:60], one, sensors=times[:60]).parts.agree
-    assert accounted(design, data, sensors=times, channels=np.repeat(range(6), 60)).parts.agree
+@pytest.mark.parametrize(("size", "trend"), [(1, False), (2, True)])
+@pytest.mark.parametrize("copies", [1, 6])
+def test_copies_of_a_channel_show_a_trend_no_more_and_no_less(copies, size, trend):
+    times, channels = np.tile(SHORT[::2], copies), np.repeat(range(copies), 60)
+    data = np.tile(noise(0, 60), copies) + size * np.sin(7 * times) + noise(1, len(times)) / 100
+    problem = problem_of(design := np.c_[times**0, times], data, sensors=times, channels=channels)
+    assert NoiseFit(plain_channels(problem), linearised(design, data)).credible().trend == trend
+
+
+def test_the_users_parts_say_that_what_channels_share_is_no_noise():
+    times, one = np.tile(TIMES[::5], 8), noise(0, 40) + 2 * (TIMES[::5] > 0.75)
+    arguments = np.c_[times**0, times], np.tile(one, 8) + 0.5 * noise(50, 320)
+    where = {"sensors": times, "channels": np.repeat(range(8), 40)}
+    assert accounted(*arguments, **where).parts.agree
+    assert not accounted(
+        *arguments, masks=[times // 0.25 == k for k in range(4)], **where
+    ).parts.agree
+
+
+def test_one_outlier_among_the_few_readings_that_tell_is_no_disagreement():
+    design, data = (np.arange(200) % 25 == 0)[:, None] * 1.0, noise(0) + 30 * (TIMES == 0)
+    assert accounted(design, data, fitted=False).parts.agree
+
+
+def test_outliers_do_not_hide_a_disagreement_from_a_robust_loss():
+    data = noise(0) + 5 * (TIMES > 0.75) + 1000 * (np.arange(200) % 23 == 5)
+    assert not accounted(LINE, data, gp.losses.Huber(1.345), fitted=False).parts.agree
+
+
+def test_the_part_that_is_wrong_is_named():
+    times, channels = np.tile(TIMES[::4], 4), np.repeat(range(4), 50)
+    design = np.c_[times**0, np.exp(-5 * times), channels * times]
+    for k, wrong in enumerate([*(times // 0.25 == np.c_[:4]), *(channels == np.c_[:4])]):
+        data = noise(k) + 6 * wrong
+        assert (
+            accounted(design, data, fitted=False, sensors=times, channels=channels).parts.worst == k
+        )
 
 
 def test_the_intervals_hold_the_jackknifes_variance_and_its_bias():
@@ -91,8 +131,9 @@ def test_a_weighted_mean_of_short_channels_allows_for_its_uncertain_weights():
     widenings, reach = np.array([f.widening for f in fits]), stats.t.ppf(0.95, 79)
     fewest, most = stats.binom.interval(1 - FALSE_ALARM, 500, 0.9)
     assert np.sum(errors < reach) < fewest <= np.sum(errors < reach * widenings) <= most
-    account = accounted(np.ones((80, 1)), readings[0].ravel(), channels=np.repeat(range(8), 10))
-    assert account.widening > 0.95 * widenings[0] > 1.1
+    where = {"sensors": np.zeros(80), "channels": np.repeat(range(8), 10)}
+    account = accounted(np.ones((80, 1)), readings[0].ravel(), **where)
+    assert account.widening == pytest.approx(widenings[0], rel=0.01)
 
 
 def test_outliers_do_not_hide_a_correlation():

@@ -73,6 +73,14 @@ def test_a_finer_mesh_gives_the_shift_and_a_problem_that_is_right(method):
     assert (np.abs(corrected - means) < 0.3 * sds).all()
 
 
+def test_a_linear_difference_is_corrected_in_a_round_for_each_parameter_and_two_more():
+    coarse, finer, _ = with_error(-0.3)
+    with pytest.warns(gp.TrustWarning, match="mesh is too coarse"):
+        report = gp.audit(coarse, gp.sample(coarse, 50, 200), finer=finer)
+    first, rounds, checks = 1, 2 + 2, 4
+    assert report.fine_solves <= first + rounds + checks
+
+
 def test_a_mesh_that_is_fine_enough_passes():
     coarse, finer, _ = with_error(1e-4)
     report = gp.audit(coarse, gp.sample(coarse, 50), finer=finer)

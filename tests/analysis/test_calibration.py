@@ -58,6 +58,12 @@ def test_the_stated_error_of_the_weight_is_its_scatter_over_data_sets(loss, cent
     assert fewest < statistic < most < statistic * 2
 
 
+def test_the_weight_follows_a_sharp_peak_of_the_noise():
+    """For the absolute loss it is twice the density at zero. Smoothing would flatten that."""
+    weights = [match(np.abs, row, 2)[0] for row in np.random.default_rng(0).laplace(size=(20, 400))]
+    assert abs(np.mean(weights) - 1) < stats.t.isf(FALSE_ALARM / 2, 19) * stats.sem(weights)
+
+
 @chance_warnings
 def test_intervals_cover_under_heavy_tails_and_a_guessed_weight_does_not():
     rng, replicates, hits = np.random.default_rng(0), 50, np.zeros(2)

@@ -47,6 +47,21 @@ def test_a_bound_that_the_data_press(a, side, loss):
     assert f"press 'a' against its prior's {side}" in warned(a=a, loss=loss)
 
 
+def test_a_wrong_offset_shows_though_the_model_is_far_better_than_zero():
+    assert "far worse than the weight" in warned(
+        data=DATA + 300, readings=lambda xi: decay(xi) + 273
+    )
+
+
+def test_two_bounds_that_are_pressed_together_are_both_named():
+    design = np.c_[X + 1, X**0]
+    model = gp.BlackBoxModel(lambda xi: xi @ design.T, vectorized=True)
+    problem = gp.Problem(model, dict.fromkeys("ab", stats.uniform()), design @ [1.3, 1.3] + NOISE)
+    with pytest.warns(gp.TrustWarning):
+        text = " ".join(gp.sample(problem, 200, 200).warnings)
+    assert "press 'a'" in text and "press 'b'" in text
+
+
 @pytest.mark.parametrize("weight", [1e-3, 200, 1e8])
 @pytest.mark.parametrize("data", [DATA, 3 + NOISE + 0.01 * X])
 def test_any_weight_and_a_natural_bound_are_fine(weight, data):

@@ -7,9 +7,9 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import optimize, sparse, stats
 from scipy.spatial import KDTree
-from scipy.special import betainc
+from scipy.special import betainc, ndtr
 
 from gibbspde.analysis.correlations import Group, Guess, best
 from gibbspde.analysis.linearised import Linearised
@@ -109,7 +109,8 @@ class NoiseFit:
             guesses.append(guess)
         noise = self._noise(guesses)[0]
         # A likelihood ratio test, in which about every other group gains nothing.
-        needed = stats.chi2.isf(FALSE_ALARM, (len(self.groups) + 1) / 2) / 2
+        distinct = max(len(self.groups) / noise.redundancy, 1)
+        needed = stats.chi2.isf(FALSE_ALARM, (distinct + 1) / 2) / 2
         return replace(noise, trend=bool(gain / noise.redundancy > needed))
 
     def likeliest(self, level: float, rng: np.random.Generator) -> tuple[Noise, Array, float]:
@@ -156,13 +157,15 @@ class NoiseFit:
 def _widening(fitted: Regression, draws: list[Regression], level: float) -> float:
     """The factor by which the fitted intervals must widen to hold `level` of the draws' Gaussians,
     on average over the parameters that the data inform."""
-    sds, normals = np.sqrt(fitted.covariance.diagonal()), stats.norm.ppf(np.arange(0.005, 1, 0.01))
-    shifts = np.vstack(
-        [d.shift + np.outer(normals, np.sqrt(d.covariance.diagonal())) for d in draws]
-    )
-    reach = np.quantile(np.abs(shifts - fitted.shift), level, axis=0) / sds
-    factors = reach / np.quantile(np.abs(normals), level)
-    return float(stats.gmean(factors, weights=1.001 - np.minimum(sds, 1)))
+    sds, normal = np.sqrt(fitted.covariance.diagonal()), stats.norm.isf((1 - level) / 2)
+    offsets = np.array([draw.shift - fitted.shift for draw in draws]) / sds
+    widths = np.sqrt([draw.covariance.diagonal() for draw in draws]) / sds
+
+    def surplus(reach: float) -> float:
+        held = ndtr((reach - offsets) / widths) - ndtr((-reach - offsets) / widths)
+        return float(np.average(held.mean(axis=0), weights=1.001 - np.minimum(sds, 1))) - level
+
+    return optimize.brentq(surplus, 0, np.max(np.abs(offsets) + 2 * normal * widths)) / normal
 
 
 def plain_channels(problem: Problem) -> list[Channel]:
