@@ -25,7 +25,7 @@ __all__ = ["calibration", "corner", "history", "parts", "predictions", "residual
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
 ORANGE, PINK, SKY = "#E69F00", "#CC79A7", "#56B4E9"
 MOST_PANELS, PANELS_IN_A_ROW, MOST_PARTS = 6, 3, 12
-# A part whose bar is so many times the usual one says too little to set a panel's range.
+# A part whose bar is so many times the shortest, and the posterior's, sets no panel's range.
 VAGUE = 3
 
 
@@ -205,8 +205,9 @@ def parts(result: Calibration) -> Figure:
         interval = np.quantile(result.posterior[found.names[j]], tails)
         band = f"the posterior's {result.level:.0%} interval"
         axes.axvspan(*interval, color=SKY, alpha=0.4, linewidth=0, label=band)
-        bars = norm.ppf(tails[1]) * found.sds[rows, j]
-        _draw_estimates(axes, found.estimates[rows, j], bars, interval)
+        bars = norm.ppf(tails[1]) * found.sds[:, j]
+        telling = bars <= VAGUE * max(np.ptp(interval) / 2, bars.min())
+        _draw_estimates(axes, found.estimates[rows, j], bars[rows], telling[rows], interval)
         axes.set_xlabel(_plain(found.names[j]))
         axes.set_title("" if found.agree else f"disagreement: × {found.growth[j]:.1f}", fontsize=10)
         axes.set_yticks(range(len(rows)), [] if k % width else labels, fontsize=9)
@@ -215,16 +216,21 @@ def parts(result: Calibration) -> Figure:
     return figure
 
 
-def _draw_estimates(axes: Axes, estimates: Array, bars: Array, interval: Array) -> None:
+def _draw_estimates(
+    axes: Axes, estimates: Array, bars: Array, telling: Array, interval: Array
+) -> None:
     """The range holds the interval and the parts that say much. Arrows point to any beyond it."""
-    telling = bars <= VAGUE * max(np.ptp(interval) / 2, np.quantile(bars, 0.25))
     shown = np.r_[interval, (estimates - bars)[telling], (estimates + bars)[telling]]
     left, right = shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.1 * np.ptp(shown)
     rows = np.arange(len(bars))
-    for kept, colour, label in (telling, "black", "a part alone"), (~telling, "0.6", "a vague one"):
+    for kept, colour, label in (
+        (telling, "black", "a part alone"),
+        (~telling, "0.6", "one that says little"),
+    ):
         style: dict[str, Any] = {"markersize": 4, "color": colour}
         axes.errorbar(estimates[kept], rows[kept], xerr=bars[kept], fmt="o", label=label, **style)
     for edge, beyond, arrow in (left, estimates < left, "<"), (right, estimates > right, ">"):
-        axes.plot(np.full(beyond.sum(), edge), rows[beyond], arrow, clip_on=False, **style)
+        if beyond.any():
+            axes.plot(np.full(beyond.sum(), edge), rows[beyond], arrow, clip_on=False, **style)
     axes.set(xlim=(left, right), ylim=(len(bars) - 0.5, -0.5))
     axes.xaxis.set_major_locator(MaxNLocator(3))

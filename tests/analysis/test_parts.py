@@ -101,6 +101,14 @@ def test_only_the_parameter_that_is_in_doubt_widens_and_it_stays_a_gibbs_posteri
     assert r"channel '\$a\$'" in labels
 
 
+def test_a_part_that_says_little_does_not_stretch_the_plot():
+    design, channels = np.eye(5).repeat(40, axis=0), np.repeat(range(5), 40)
+    result = gp.calibrate_weight(problem_of(design, noise(0), channels=channels), particles=200)
+    panels = gp.plots.parts(result).axes
+    assert result.parts.sds.max() > 900 and max(np.ptp(axes.get_xlim()) for axes in panels) < 5
+    assert panels[0].get_subplotspec().get_geometry()[:2] == (2, 3)
+
+
 def test_the_warning_is_one_and_stays_with_the_posterior(tmp_path):
     channels, design = np.repeat(range(10), 200), np.tile(LINE, (10, 1))
     data = noise(0, 2000, 0.7) + 5 * (channels == 7)
