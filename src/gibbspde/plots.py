@@ -25,7 +25,7 @@ __all__ = ["calibration", "corner", "history", "parts", "predictions", "residual
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
 ORANGE, PINK, SKY = "#E69F00", "#CC79A7", "#56B4E9"
 MOST_PANELS, PANELS_IN_A_ROW, MOST_PARTS = 6, 3, 12
-# A part whose bar is so many times the shortest, and the posterior's, sets no panel's range.
+# A bar that meets the posterior's says little if it is so many times that, and the shortest.
 VAGUE = 3
 
 
@@ -206,8 +206,10 @@ def parts(result: Calibration) -> Figure:
         band = f"the posterior's {result.level:.0%} interval"
         axes.axvspan(*interval, color=SKY, alpha=0.4, linewidth=0, label=band)
         bars = norm.ppf(tails[1]) * found.sds[:, j]
-        telling = bars <= VAGUE * max(np.ptp(interval) / 2, bars.min())
-        _draw_estimates(axes, found.estimates[rows, j], bars[rows], telling[rows], interval)
+        estimates, half = found.estimates[:, j], np.ptp(interval) / 2
+        apart = np.abs(estimates - interval.mean()) > half + bars
+        telling = apart | (bars <= VAGUE * max(half, bars.min()))
+        _draw_estimates(axes, estimates[rows], bars[rows], telling[rows], interval)
         axes.set_xlabel(_plain(found.names[j]))
         axes.set_title("" if found.agree else f"disagreement: × {found.growth[j]:.1f}", fontsize=10)
         axes.set_yticks(range(len(rows)), [] if k % width else labels, fontsize=9)

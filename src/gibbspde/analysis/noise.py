@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from math import comb
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse, stats
+from scipy import optimize, stats
 from scipy.spatial import KDTree
 from scipy.special import betainc, ndtr
 
@@ -45,39 +45,44 @@ class Noise:
 
     def covariance(self, sums: Array) -> Array:
         """Of weighted sums of the white noise, in which channels may err together."""
-        shared = sums.reshape(-1, sums.shape[-1]) @ self._shared
-        return np.tensordot(sums + shared.reshape(sums.shape), sums, ((1, 2), (1, 2)))
+        table, axes = _tabled(sums, self._side_by_side), (1, 2, 3)
+        shared = np.tensordot(table @ self._shared, table, (axes, axes))
+        return np.tensordot(sums, sums, (axes[:2], axes[:2])) + shared
 
     @property
     def redundancy(self) -> float:
         """How many channels show one and the same wiggle of the noise."""
-        return 1 + float(np.sum(self._shared.data**2)) / self.residuals.shape[1]
+        present = 1.0 * (self._side_by_side >= 0)
+        return 1 + float(np.sum(present.T @ present * self._shared**2)) / self.residuals.shape[1]
 
     @cached_property
-    def _shared(self) -> sparse.csr_array:
-        """(D, D), the correlations of the channels' white noise at one place, if significant."""
-        keys = [_keys(channel.correlation.places) for channel in self.channels]
-        pairs = list(combinations(range(len(keys)), 2))
-        white = clipped(self.white)
-        found = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
-        for i, j in pairs:
-            if keys[i].dtype != keys[j].dtype:
-                continue
-            _, here, there = np.intersect1d(keys[i], keys[j], return_indices=True)
-            first, second = self.channels[i].rows[here], self.channels[j].rows[there]
-            x, y = white[:, first].ravel(), white[:, second].ravel()
-            r = x @ y / np.sqrt((x @ x) * (y @ y))
-            # Between independent channels 1 − r² has a beta distribution.
-            if betainc((len(x) - 1) / 2, 0.5, max(1 - r * r, 0)) < FALSE_ALARM / len(pairs):
-                found.append((first, second, np.full(len(first), r)))
-        first, second, correlations = map(np.concatenate, zip(*found, strict=True))
-        half = sparse.csr_array((correlations, (first, second)), shape=[white.shape[1]] * 2)
-        return half + half.T
+    def _side_by_side(self) -> Array:
+        """(places, channels), the readings at places that channels have in common; −1 for none."""
+        places = [channel.correlation.places for channel in self.channels]
+        width = max(own.shape[1] for own in places)
+        padded = [np.c_[own, np.full((len(own), width - own.shape[1]), np.inf)] for own in places]
+        place = np.unique(np.vstack(padded), axis=0, return_inverse=True)[1].ravel()
+        table = np.full((place.max() + 1, len(places)), -1)
+        columns = np.repeat(range(len(places)), list(map(len, places)))
+        table[place, columns] = np.hstack([channel.rows for channel in self.channels])
+        return table[(table >= 0).sum(axis=1) > 1]
+
+    @cached_property
+    def _shared(self) -> Array:
+        """(channels, channels), the significant correlations of their white noise at one place."""
+        count = len(self.channels)
+        white = _tabled(clipped(self.white), self._side_by_side).reshape(-1, count)
+        present = 1.0 * (white != 0)
+        squares, pairs = (white**2).T @ present, present.T @ present
+        with np.errstate(invalid="ignore"):
+            r = white.T @ white / np.sqrt(squares * squares.T) * (1 - np.eye(count))
+        # Between independent channels 1 − r² has a beta distribution.
+        chances = betainc((pairs - 1) / 2, 0.5, np.maximum(1 - r * r, 0))
+        return np.where((pairs > 1) & (chances * comb(count, 2) < FALSE_ALARM), r, 0)
 
 
-def _keys(places: Array) -> Array:
-    """A row as one value that can be compared."""
-    return np.ascontiguousarray(places).view(f"V{8 * places.shape[1]}").ravel()
+def _tabled(values: Array, table: Array) -> Array:
+    return values[..., table] * (table >= 0)
 
 
 class NoiseFit:
