@@ -8,7 +8,7 @@ from support import assert_matches, cdf_bound, direct, gaussian_answer
 
 import gibbspde as gp
 from gibbspde.run import bar
-from gibbspde.study import cases, hard
+from gibbspde.study import cases, hard, ordinary
 
 EMULATOR = gp.Method.emulator()
 TIMES = np.linspace(0, 2, 25)
@@ -65,6 +65,30 @@ def test_a_rough_model_is_right_or_warned_of(name):
     posterior = gp.sample(target.problem, 200, method=gp.Method.emulator(200))
     doubted = any("emulator" in text for text in posterior.warnings)
     assert doubted or target.is_right(posterior.samples, posterior.log_evidence)
+
+
+def stepped(size):
+    """The decay with its parameters held to a grid, as a shape is held to its pixels."""
+    problem = hard._problem(lambda x: decay(np.round(x / size) * size), PRIORS, DATA)
+    return hard._on_grid(problem, 200, np.linspace(2.8, 3.3, 500), np.linspace(0.85, 1.2, 500))
+
+
+def test_roughness_that_does_not_move_the_posterior_ends_the_refinement():
+    run = hard.attempt_on(stepped(0.004), 0, EMULATOR)
+    assert run["right"] and not run["warned"] and run["calls"] < 150
+
+
+def test_hard_steps_are_named_and_do_not_use_up_the_budget():
+    with pytest.warns(gp.TrustWarning) as caught:
+        posterior = gp.sample(stepped(0.05).problem, 200, 300, method=EMULATOR)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "seems to jump" in text and "max_calls" not in text
+    assert posterior.cost.factorizations < 250
+
+
+def test_an_oscillation_takes_under_200_calls_and_raises_no_alarm():
+    run = hard.attempt_on(ordinary.load("Predator and prey"), 0, EMULATOR)
+    assert run["right"] and not run["warned"] and run["calls"] < 200
 
 
 @lenient

@@ -40,14 +40,15 @@ def fitted(function, points, positive=False):
 
 
 def test_the_likelihoods_gradient_agrees_with_differences():
-    points = np.exp(cloud([0, 0], 0.5)[:12])
-    process = replace(fitted(np.sin, points, True), remoteness=np.arange(12.0))
+    points = np.exp(cloud([0, 0], 0.5)[:60])
+    process = replace(fitted(np.sin, points, True), remoteness=np.arange(60.0))
 
     def misfit(x):
-        kernel = replace(process.kernel, log_rates=x[:2], powers=x[2:4], log_variances=x[4:])
+        shears = x[4:8].reshape(2, 2) * (1 - np.eye(2))
+        kernel = Kernel(process.kernel.positive, np.ones(2), x[:2], x[2:4], shears, x[8:])
         return replace(process, kernel=kernel).misfit(np.sin(points))
 
-    at = np.array([0.1, -0.3, 0.5, -1, 0.2, -5, -6])
+    at = np.array([0.1, -0.3, 0.5, -1, 0, 0.4, -0.2, 0, 0.2, -5, -6])
     differences = optimize.approx_fprime(at, lambda x: misfit(x)[0], 1e-6)
     np.testing.assert_allclose(misfit(at)[1], differences, rtol=1e-3, atol=1e-4)
 
@@ -60,6 +61,24 @@ def test_a_trend_goes_on_beyond_the_calls():
 def test_a_reciprocal_is_learnt_as_a_power():
     process = fitted(np.reciprocal, column(*np.geomspace(0.3, 10, 6)), positive=True)
     assert process.predict(column(0.1)) == pytest.approx(10, rel=0.01)
+
+
+def test_a_wave_across_the_axes_is_learnt_but_not_from_a_few_calls():
+    def wave(x):
+        return np.sin(3 * x.sum(axis=1, keepdims=True))
+
+    points = np.random.default_rng(0).uniform(-1, 1, (300, 3))
+    found = fitted(wave, points[:60]).tuned(points).predict(points[60:])
+    assert np.std(found - wave(points[60:])) < 0.03
+    assert not fitted(wave, points[:30]).kernel.shears.any()
+
+
+def test_a_reading_that_is_well_known_rules_a_place_out():
+    points, place = column(*np.linspace(-1, 1, 9)), column(0.1)
+    process = fitted(lambda x: np.c_[np.sin(90 * x), 0.2 * np.cos(70 * x)], points)
+    goal, step = process.predict(place)[0], 1.5 * process.sds(place)
+    assert process.might_be(place, goal + step * [1, 0], 0)
+    assert not process.might_be(place, goal + step * [0, 1], 0)
 
 
 def test_a_fit_recovers_from_a_kernel_that_took_all_for_noise():
@@ -96,6 +115,33 @@ def test_calls_go_where_the_coming_stage_will_be():
     assert (found.state.atoms[6:] > 1).all()
 
 
+def test_one_wild_particle_does_not_attract_the_first_call():
+    particles, calls = cloud(0, 0.3), column(-2, -1, 0.9, 1.5)
+    particles[0] = 2.9
+    found = emulator(np.sin, [BOX], [0], calls, particles)
+    errors, losses, covariance = found.errors(particles)
+    errors = np.append(1e6, np.full(299, 3.0))
+    found.errors = lambda _: (errors, losses, covariance)
+    assert abs(found._most_wanted(particles, 1, lambda _: (1, False))[0]) < 1
+
+
+@pytest.mark.parametrize("batch", [1, 16])
+def test_a_stage_gives_up_on_what_it_cannot_learn(batch):
+    particles = cloud(0, 1).clip(-2.9, 2.9)
+    found = emulator(
+        lambda x: np.sin(x * np.arange(30, 60)), [BOX], np.zeros(30), particles[:5], particles
+    )
+    found.method = replace(found.method, snapshot_batch=batch)
+    found.refine(particles, 100, lambda _: (100, False))
+    assert len(found.state.atoms) - 5 == max(8, batch)
+
+
+def test_the_bound_follows_the_calls_among_the_samples():
+    particles = cloud(0, 0.3)
+    few, many = (emulator(np.sin, [BOX], [0], particles[:n], particles).bound for n in (4, 100))
+    assert few < gp.Method.emulator().tolerance < many == 0.5
+
+
 @pytest.mark.parametrize(("centre", "last"), [(0.3, True), (0.75, False)])
 def test_calls_find_the_edge_of_failure_though_the_readings_are_known(centre, last):
     """Halfway between the calls, the edge seems to lie at 0.5: in the tail, or short of them all."""
@@ -122,6 +168,27 @@ def test_a_check_meets_a_jump_in_either_tail(side):
     found = emulator(lambda x: x + (side * x > 0.15), [BOX], [0], calls, particles)
     found.update(searched=True)
     assert found.verify(particles, 50)
+
+
+def test_a_failed_check_makes_the_next_one_larger():
+    particles, sizes = cloud(0, 0.1), []
+    found = emulator(lambda x: x + np.sin(1e4 * x), [BOX], [0], particles[:5], particles)
+    for _ in range(2):
+        before = len(found.state.atoms)
+        assert found._fails_a_check(particles, 50)
+        sizes.append(len(found.state.atoms) - before)
+    assert sizes[1] >= 2 * sizes[0]
+
+
+@pytest.mark.parametrize("undone", [True, False])
+def test_a_jump_beside_the_posterior_is_reported_if_the_parameter_can_undo_it(undone):
+    def readings(x):
+        return x * [1, 0] + (x > 0.2) * np.array([-1, 0] if undone else [0, 1])
+
+    particles = cloud(0, 0.02)
+    found = emulator(readings, [BOX], [0, 0], column(-2, -1, -0.03, 0, 0.03), particles)
+    Search(found, particles, 1250)._surround()
+    assert (found.state.atoms > 0.2).any() and found.state.surprised == undone
 
 
 def searched(readings, prior, calls):

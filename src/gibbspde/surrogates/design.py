@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from gibbspde.models.protocol import stack
 from gibbspde.surrogates.interpolant import Interpolant
@@ -19,16 +18,17 @@ NEARER = 0.9
 HOPELESS_JITTER = 1.0
 # The share of the calls that may be repeated, and the latest ones among which they are chosen.
 REPEATED, LATEST = 0.02, 30
+# A failed check, and a second, add calls to the next, lest it pass by luck. So many may be outlying.
+MORE_CHECKED, MOST_OUTLYING = 5, 12
 
 
 class Design(Interpolant):
     """`state.atoms` are the calls that this run has made, and those that it took from the store."""
 
     @property
-    def check_sizes(self) -> tuple[int, int]:
-        """The calls of a check at ordinary samples, and at outlying ones."""
-        dimension = len(self.problem.prior)
-        return 3 + dimension // 3, min(2 * dimension, 6)
+    def check_size(self) -> int:
+        dimension, more = len(self.problem.prior), MORE_CHECKED * min(self.state.checks, 2)
+        return min(2 * dimension, MOST_OUTLYING) + 3 + dimension // 3 + more
 
     @property
     def calls_left(self) -> int:
@@ -46,6 +46,12 @@ class Design(Interpolant):
     def choose(self, covariance: Array, risks: Array, most: int) -> Array:
         return most_informative(covariance, risks, self.batch(most), self.method.snapshot_batch)
 
+    def outermost(self, points: Array, most: int, count: int = 0) -> tuple[Array, Array]:
+        """Points with the lowest or highest value of some parameter; and others, `count` in all."""
+        ends = spaced(points[np.union1d(points.argmin(axis=0), points.argmax(axis=0))], most)
+        count = self.batch(max(count, len(ends)))
+        return ends, spaced(points[~among(points, ends)], count - len(ends))
+
     def call(self, points: Array) -> Array:
         values, state = self.solve_fully(points), self.state
         self.update(
@@ -57,7 +63,7 @@ class Design(Interpolant):
 
     def affordable(self, wanted: Array) -> Array:
         """The first of the points, as far as they are stored or leave enough calls for a check."""
-        reserve = min(sum(self.check_sizes), self.method.max_atoms // 4)
+        reserve = min(self.check_size, self.method.max_atoms // 4)
         paid = np.cumsum(~among(wanted, self.stored[0]))
         return wanted[paid <= max(self.calls_left - reserve, 0)]
 
@@ -118,11 +124,3 @@ class Design(Interpolant):
 def among(points: Array, others: Array) -> Array:
     known = {point.tobytes() for point in others}
     return np.array([point.tobytes() in known for point in points], dtype=bool)
-
-
-def spread_out(points: Array, chosen: Array, count: int) -> Array:
-    """The rows `chosen`, and then, one by one, those furthest from all before them."""
-    ranks, rows = np.argsort(np.argsort(points, axis=0), axis=0), list(chosen)
-    while len(rows) < min(count, len(points)):
-        rows.append(cdist(ranks, ranks[rows]).min(axis=1).argmax())
-    return np.array(rows, dtype=int)

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from gibbspde.surrogates.design import RECALLED, Design, among, spread_out
+from gibbspde.surrogates.design import MOST_OUTLYING, RECALLED, Design, among
 from gibbspde.surrogates.interpolant import REMEMBERED, SURVEYED, EmulatorState
 from gibbspde.surrogates.protocol import Ahead, gaps, spaced
 from gibbspde.surrogates.search import Search
@@ -22,9 +21,12 @@ from gibbspde.tools.arrays import Array
 BOUND_ON_THE_WAY = 1.0
 # Errors beyond so many bounds count alike, so that one wild particle does not attract every call.
 WORST_COUNTED = 10
-# A rough model never gets there, so the checks of a run, and the rounds of calls between, are limited.
-MOST_CHECKS, MOST_ROUNDS = 8, 12
-# A few calls scatter: a check may find this many tolerances at ordinary samples, and at outlying ones.
+# A rough model never gets there, so a stage has so many calls for each of a slope's M + 1 terms, and
+# a run so many checks. Once half of those have failed, the budget is not what is wrong.
+CALLS_A_TERM, MOST_CHECKS = 4, 6
+# So many calls a term among the samples earn one tolerance of the bound, up to the widest.
+PLENTY, WIDEST_BOUND = 5, 0.5
+# A few calls scatter: a check may find this many bounds at ordinary samples, and at outlying ones.
 SLACK, OUTLYING_SLACK = 1.5, 5
 # Below this clearance a point is about as near to a failed call as to a good one, and may fail too.
 CLEAR = 1.5
@@ -37,7 +39,15 @@ LEADS = 4
 
 
 class Emulator(Design):
-    """Holds the RMS of W·|l − l̄| over the returned particles below the method's tolerance."""
+    """Holds the RMS of W·|l − l̄| over the returned particles below `bound`."""
+
+    @property
+    def bound(self) -> float:
+        """In proportion to the calls among the samples. With few, the process is easily mistaken;
+        with many, the error changes its sign between them, and no longer moves the posterior."""
+        matched, tolerance = self.succeeded & (self.state.remoteness == 0), self.method.tolerance
+        earned = float(matched.sum()) / (PLENTY * (len(self.problem.prior) + 1))
+        return min(earned * tolerance, max(tolerance, WIDEST_BOUND))
 
     def refine(self, points: Array, weight: float, ahead: Ahead) -> bool:
         before = len(self.state.atoms)
@@ -75,7 +85,7 @@ class Emulator(Design):
 
     def leads(self, points: Array, weight: float) -> Array:
         """A mode that the search has found may be one that no particle has ever seen."""
-        return Search(self, spaced(points, SURVEYED), weight).calls_elsewhere()[0][:LEADS]
+        return Search(self, spaced(points, SURVEYED), weight).rivals(np.inf)[:LEADS]
 
     def inherit(self, state: EmulatorState) -> None:
         """The calls stay; what was concluded under the other loss does not."""
@@ -85,7 +95,7 @@ class Emulator(Design):
 
     def doubts(self) -> Iterator[str]:
         yield from super().doubts()
-        state, error = self.state, self.state.error * SLACK * self.method.tolerance
+        state, error = self.state, self.state.error * SLACK * max(self.bound, self.method.tolerance)
         if state.jitter > self.method.tolerance:
             yield (
                 "the model is not deterministic: a second call at the same parameters changed weight "
@@ -95,7 +105,8 @@ class Emulator(Design):
             )
             return  # all else follows from that
         measured = f"fresh calls put the error of weight × loss at about {error:.2g}"
-        if np.isfinite(state.starved_at) and (state.error > 1 or not state.checks):
+        early = state.checks < MOST_CHECKS / 2 and (state.error > 1 or not state.checks)
+        if np.isfinite(state.starved_at) and early:
             yield (
                 f"the emulator used up its budget of {self.method.max_atoms} calls at the weight "
                 f"{state.starved_at:.3g}, and went on without more; "
@@ -103,9 +114,9 @@ class Emulator(Design):
             )
         elif state.error > 1:
             yield (
-                f"the emulator misses its tolerance: {measured}. The model may jump, have a kink, "
-                'fail or be noisy inside the posterior. Correct the result with audit(solves="all"), '
-                "or use Method(surrogate=None)"
+                f"the emulator misses its tolerance: {measured}, and more calls would hardly help. "
+                "The model seems to jump, kink, fail or be noisy inside the posterior, as hard pixels "
+                'do. Smooth it, correct the result with audit(solves="all"), or use Method(surrogate=None)'
             )
         if state.cut_by_failures:
             yield (
@@ -147,15 +158,15 @@ class Emulator(Design):
         Without `ahead`, the points are the last stage's.
         """
         ahead = ahead or (lambda _: (weight, True))
-        for _ in range(MOST_ROUNDS):
-            wanted = self._most_wanted(points, weight, ahead)
-            if not len(wanted):
-                return
+        allowed = CALLS_A_TERM * (points.shape[1] + 1)
+        while len(wanted := self._most_wanted(points, weight, ahead)) and allowed > 0:
             if not self.obtain(wanted, points):
                 self.update(starved_at=np.fmin(self.state.starved_at, weight))
                 break
             self.learn(points)
-        self.test_determinism(points, ahead(self.errors(points)[1])[0])
+            allowed -= len(wanted)
+        if len(wanted):
+            self.test_determinism(points, ahead(self.errors(points)[1])[0])
 
     def _most_wanted(self, points: Array, weight: float, ahead: Ahead) -> Array:
         """The points for the next round of calls; none if Σ share · (W·error / bound)² ≤ 1.
@@ -164,38 +175,35 @@ class Emulator(Design):
         """
         errors, losses, covariance = self.errors(points)
         coming, last = ahead(losses)
-        bound = max(self.method.tolerance, 0 if last else BOUND_ON_THE_WAY)
+        bound = self.bound if last else max(self.method.tolerance, BOUND_ON_THE_WAY)
         self.update(tolerance=bound / coming if coming else np.inf)
         if not (possible := np.isfinite(losses)).any():
             return points[:0]
-        # Rounds grow with the calls, since each ends in a fit whose time grows too.
-        count = 1 + points.shape[1] // 2 + len(self.state.atoms) // 40
+        count = 1 + points.shape[1] // 2
         shares = np.zeros(len(points))
         shares[possible] = softmax((weight - coming) * losses[possible])
         clearance = self.clearance(points)
         borderline = shares @ ((clearance >= 1) & (clearance < CLEAR))
         if (last and borderline > BORDERLINE) or shares @ (clearance < 1) > SEEMING_TO_FAIL:
             # The process knows nothing of failures, so these calls just spread along their edge.
-            scaled = self.state.kernel.offsets(points) / self.state.kernel.spread(points)
-            nearness = np.exp(-2 * cdist(scaled, scaled, "sqeuclidean"))
+            nearness = np.exp(-2 * self.distances(points, points) ** 2)
             return points[self.choose(nearness, len(points) * shares * (clearance < CLEAR), count)]
         risks = shares * np.minimum(coming * errors / bound, WORST_COUNTED) ** 2
         return points[self.choose(covariance, risks, count)] if risks.sum() > 1 else points[:0]
 
     def _fails_a_check(self, points: Array, weight: float) -> bool:
-        """Compare with fresh calls: at ordinary samples, then at outlying ones on all sides, where
+        """Compare with fresh calls: at ordinary samples, then at the outermost of a hundred, where
         a jump or a kink would show."""
         fresh = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
-        fresh = fresh[~among(fresh, np.vstack([self.state.atoms, self.stored[0]]))]
-        ordinary = spaced(np.arange(len(fresh)), self.check_sizes[0])
-        rows = spread_out(fresh, ordinary, self.batch(sum(self.check_sizes)))
-        checked = fresh[rows[: self.calls_left]]
-        if not len(checked) or self.state.checks == MOST_CHECKS:
+        fresh = spaced(fresh[~among(fresh, np.vstack([self.state.atoms, self.stored[0]]))], 100)
+        if not len(fresh) or not self.calls_left or self.state.checks >= MOST_CHECKS:
             return False
-        emulated = self(checked)
-        errors = weight * gaps(self.losses(self.call(checked), checked), emulated)
-        typical = np.sqrt(np.mean(errors[: len(ordinary)] ** 2))
-        error = max(typical / SLACK, errors.max() / OUTLYING_SLACK) / self.method.tolerance
+        outlying, ordinary = self.outermost(fresh, MOST_OUTLYING, self.check_size)
+        checked = np.vstack([ordinary, outlying])[: self.calls_left]
+        errors = weight * gaps(self(checked), self.losses(self.call(checked), checked))
+        typical = np.sqrt(np.mean(errors[: len(ordinary) or 1] ** 2))
+        error = max(typical / SLACK, errors.max() / OUTLYING_SLACK)
+        error /= max(self.bound, self.method.tolerance)
         self.update(error=float(error), checks=self.state.checks + 1)
         return error > 1
 

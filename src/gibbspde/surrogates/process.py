@@ -1,7 +1,8 @@
 """A Gaussian process from parameters to readings, with one kernel for all readings.
 
 The kernel is Matérn 7/2 plus a linear one. Marginal likelihood finds a length scale for each
-parameter, a power for each positive one, and how much to discount calls far from the particles.
+parameter, a power for each positive one, shears, since a period or a threshold depends on a mix of
+them, and how much to discount calls far from the particles.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack, solve_triangular
+from scipy.linalg import cho_solve, expm, expm_frechet, lapack, solve_triangular
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
@@ -22,9 +23,13 @@ MOST_SHAPES = 12
 START, LOWEST, HIGHEST = [0.0, -20.0, -12.0], [-8.0, -29.0, -25.0], [16.0, 2.0, 6.0]
 # The readings count as this many independent functions against the hyperparameters' prior.
 REPLICATES = 3
-# The prior's sds for the log rates, the powers and the log variances; and the most that the first
-# may stray, and the second be.
-PRIOR_SDS, RATE_RANGE, LARGEST_POWER = [2, 0.7, 10], 7, 2
+# The prior's sds for the log rates, the powers, the shears and the log variances; and by how many
+# of them the first three may stray.
+PRIOR_SDS, FURTHEST = [2, 0.7, 0.5, 10], 4.5
+# With fewer calls, shears explain a jump away as a smooth ridge.
+FEWEST_TO_SHEAR = 50
+# The sds by which an error may exceed expectation: in length, and along any one of its directions.
+PLAUSIBLE, PLAUSIBLE_ALONG = 2, 2.5
 
 
 @dataclass(frozen=True)
@@ -33,11 +38,13 @@ class Kernel:
     centre: Array
     log_rates: Array  # inverse length scales, on the logarithm of a positive parameter
     powers: Array
+    shears: Array  # (M, M), zero on the diagonal; its exponential mixes the parameters
     log_variances: Array
 
     @classmethod
     def untuned(cls, positive: Array, centre: Array) -> "Kernel":
-        return cls(positive, centre, np.zeros(len(centre)), np.ones(len(centre)), np.array(START))
+        zeros = np.zeros(len(centre))
+        return cls(positive, centre, zeros, zeros + 1, np.diag(zeros), np.array(START))
 
     def offsets(self, points: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -48,8 +55,12 @@ class Kernel:
         sds = self.offsets(points).std(axis=0)
         return np.where(sds > 0, sds, 1)
 
-    def inputs(self, offsets: Array) -> tuple[Array, Array]:
+    def inputs(self, points: Array) -> Array:
+        return self.scaled(points)[0] @ expm(self.shears)
+
+    def scaled(self, points: Array) -> tuple[Array, Array]:
         """Box–Cox coordinates in length scales, and their derivatives by the powers."""
+        offsets = self.offsets(points)
         powers = np.where(np.abs(self.powers) < 1e-4, 1e-4, self.powers)
         grown = np.expm1(np.clip(powers * offsets, -30, 30))
         values = np.where(self.positive, grown / powers, offsets)
@@ -91,7 +102,7 @@ class Process:
 
     @cached_property
     def inputs(self) -> Array:
-        return self.kernel.inputs(self.kernel.offsets(self.points))[0]
+        return self.kernel.inputs(self.points)
 
     @cached_property
     def root(self) -> Array:
@@ -115,27 +126,30 @@ class Process:
         """The main directions (k, D) of the readings' error, for a unit variance."""
         white = self.root.T @ self.weights / np.sqrt(len(self.points))
         variances, mixes = np.linalg.eigh(white @ white.T)
-        count = min(
-            MOST_SHAPES, 1 + int((np.cumsum(variances[::-1]) < 0.99 * variances.sum()).sum())
-        )
-        return mixes[:, ::-1][:, :count].T @ white
-
-    def _against_calls(self, points: Array) -> tuple[Array, Array]:
-        inputs = self.kernel.inputs(self.kernel.offsets(points))[0]
-        return inputs, self.kernel.between(inputs, self.inputs)
+        needed = 1 + int((np.cumsum(variances[::-1]) < 0.99 * variances.sum()).sum())
+        return mixes[:, ::-1][:, : min(needed, MOST_SHAPES)].T @ white
 
     def predict(self, points: Array) -> Array:
-        return self.mean + self._against_calls(points)[1] @ self.weights
+        cross = self.kernel.between(self.kernel.inputs(points), self.inputs)
+        return self.mean + cross @ self.weights
 
     def covariance(self, points: Array) -> Array:
         """Of the errors at the points, (n, n), in units of `shapes`."""
-        inputs, cross = self._against_calls(points)
+        cross = self.kernel.between(inputs := self.kernel.inputs(points), self.inputs)
         explained = solve_triangular(self.root, cross.T, lower=True, check_finite=False)
         return self.kernel.between(inputs, inputs) - explained.T @ explained
 
     def sds(self, points: Array) -> Array:
         """The expected length of the error at each point."""
         return np.sqrt(np.abs(self.covariance(points).diagonal())) * np.linalg.norm(self.shapes)
+
+    def might_be(self, points: Array, goal: Array, radius: float) -> Array:
+        """Where the values may lie within `radius` of `goal`: in all, and along each of `shapes`."""
+        gaps, sds = self.predict(points) - goal, self.sds(points)
+        lengths = np.linalg.norm(self.shapes, axis=1)
+        allowed = radius + PLAUSIBLE_ALONG * np.outer(sds, lengths / np.linalg.norm(lengths))
+        along_each = (np.abs(gaps @ self.shapes.T) <= allowed * lengths).all(axis=1)
+        return along_each & (np.linalg.norm(gaps, axis=1) < radius + PLAUSIBLE * sds)
 
     def approach(self, goal: Array, starts: Array, prior: Prior) -> Array:
         """The starts after some damped Gauss–Newton steps towards the values `goal`."""
@@ -155,18 +169,19 @@ class Process:
         """With the most likely kernel near the present one, under a weak pull to powers of 1 and to
         length scales like the extent of the points `region`."""
         count, dimension = self.points.shape
-        ones = np.ones(dimension)
-        rates = -np.log(4 * self.kernel.spread(region))
-        usual = np.concatenate([rates, ones, START])
-        pull = 1 / np.repeat(PRIOR_SDS, [dimension, dimension, 3]) ** 2 / REPLICATES
+        kernel, rates = self.kernel, -np.log(4 * self.kernel.spread(region))
+        present = np.hstack([kernel.log_rates, kernel.powers, *kernel.shears, kernel.log_variances])
+        usual = np.r_[rates, np.ones(dimension), np.zeros(dimension**2), START]
+        sds = np.repeat(PRIOR_SDS, [dimension, dimension, dimension**2, 3])
+        pull = 1 / sds**2 / REPLICATES
         # The likelihood needs only inner products of the values, so n columns stand for all.
         values = self.values - self.mean
         values = np.linalg.qr(values.T).R.T if values.shape[1] > count else values
 
         def with_settings(settings: Array) -> "Process":
-            rates, powers, variances = np.split(settings, [dimension, 2 * dimension])
-            kernel = replace(self.kernel, log_rates=rates, powers=powers, log_variances=variances)
-            return replace(self, kernel=kernel)
+            rows = settings[:-3].reshape(-1, dimension)
+            parts = rows[0], rows[1], rows[2:], settings[-3:]
+            return replace(self, kernel=Kernel(kernel.positive, kernel.centre, *parts))
 
         def objective(settings: Array) -> tuple[float, Array]:
             value, gradient = with_settings(settings).misfit(values)
@@ -175,11 +190,10 @@ class Process:
 
         if not values.any():  # readings that never change tell nothing of the kernel
             return with_settings(usual)
-        low = np.concatenate([rates - RATE_RANGE, -LARGEST_POWER * ones, LOWEST])
-        high = np.concatenate([rates + RATE_RANGE, LARGEST_POWER * ones, HIGHEST])
-        present = np.r_[self.kernel.log_rates, self.kernel.powers, self.kernel.log_variances]
+        low, high = usual - FURTHEST * sds, usual + FURTHEST * sds
+        low[-3:], high[-3:] = LOWEST, HIGHEST
         with np.errstate(all="ignore"):
-            start = min(np.clip(present, low, high), usual, key=lambda x: objective(x)[0])
+            start = min(present.clip(low, high), usual, key=lambda x: objective(x)[0])
             # A few steps suffice, since the next fit goes on from this one.
             options = {"maxfun": 25, "maxls": 6, "ftol": 1e-5}
             found = minimize(objective, start, jac=True, bounds=np.c_[low, high], options=options)
@@ -187,13 +201,13 @@ class Process:
 
     def misfit(self, values: Array) -> tuple[float, Array]:
         """n/2 · log tr(Yᵀ K⁻¹ Y) + ½ log det K, which is minus the log likelihood at the best
-        amplitude; and its gradient by the log rates, the powers and the log variances."""
+        amplitude; and its gradient by the kernel's settings, in their order."""
         inverse = lapack.dpotri(self.root, lower=1)[0]
         inverse += np.tril(inverse, -1).T
         solved = cho_solve((self.root, True), values, check_finite=False)
         count, fit = len(values), np.vdot(values, solved)
         by_matrix = (inverse - count / fit * solved @ solved.T) / 2
-        inputs, by_powers = self.kernel.inputs(self.kernel.offsets(self.points))
+        inputs, (scaled, by_powers) = self.inputs, self.kernel.scaled(self.points)
         linear, noise, discount = np.exp(self.kernel.log_variances)
         r = cdist(inputs, inputs) * np.sqrt(7)
         pairs = by_matrix * (-7 / 15) * (3 + r * (3 + r)) * np.exp(-r)
@@ -204,9 +218,11 @@ class Process:
             noise * by_matrix.trace(),
             discount * by_matrix.diagonal() @ self.remoteness**2,
         ]
-        by_rates, by_powers = (by_inputs * [inputs, by_powers]).sum(axis=1)
+        mixing, by_shears = expm_frechet(self.kernel.shears.T, np.nan_to_num(scaled.T @ by_inputs))
+        by_rates, by_powers = (by_inputs @ mixing * [scaled, by_powers]).sum(axis=1)
+        by_shears *= (count >= FEWEST_TO_SHEAR) * (1 - np.eye(len(mixing)))
         value = count / 2 * np.log(fit) + np.log(self.root.diagonal()).sum()
-        return value, np.concatenate([by_rates, by_powers, by_variances])
+        return value, np.concatenate([by_rates, by_powers, *by_shears, by_variances])
 
 
 def most_informative(covariance: Array, risks: Array, most: int, multiple: int = 1) -> Array:

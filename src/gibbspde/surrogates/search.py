@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gibbspde.surrogates.design import RECALLED, Design, among, spread_out
+from gibbspde.surrogates.design import RECALLED, Design, among
 from gibbspde.surrogates.interpolant import SURVEYED
 from gibbspde.surrogates.process import Process
 from gibbspde.surrogates.protocol import spaced
@@ -12,15 +12,14 @@ from gibbspde.tools.arrays import Array
 from gibbspde.tools.workers import one_blas_thread
 
 # A model that varies fast is never known everywhere, so the search has a budget of its own.
-CALLS_A_PARAMETER = 15
+CALLS_A_PARAMETER = 13
 # The posterior's edge lies EDGE + M above the median sample in weight · loss, and its surroundings
 # reach HALO times as high.
 EDGE, HALO = 10, 20
 # There a smooth model stays within so many predicted sds, or this share of the way to the posterior.
-SURPRISE, SHARE_OF_THE_WAY = 10, 0.3
-# A place may hide a mode if the posterior's readings are within so many sds of its own. By chance,
-# a small share of all places seems to.
-PLAUSIBLE, SHARE_BY_CHANCE = 2.0, 0.01
+SURPRISE, SHARE_OF_THE_WAY = 8, 0.3
+# By chance, this share of all places seems as if it might have the posterior's readings.
+SHARE_BY_CHANCE = 0.01
 # Another mode lies so many of the samples' sds from each of them, along some parameter.
 APART = 3
 # Of a large store, only so many of the likeliest calls are compared with the samples.
@@ -43,7 +42,8 @@ class Search:
         design, dimension = self.design, len(self.prior)
         if design.recall(self.rivals()[:RECALLED]):
             design.learn(self.points)
-        allowed = CALLS_A_PARAMETER * dimension - self._surround()
+        self._surround()
+        allowed = CALLS_A_PARAMETER * dimension
         while True:
             whole = self._fit_everywhere()
             suspects = self._suspects(whole)
@@ -58,14 +58,9 @@ class Search:
             design.learn(self.points)
             allowed -= len(rows)
 
-    def rivals(self) -> Array:
-        """The calls that are likelier than most samples, yet far from all."""
-        calls, advantages = self.calls_elsewhere()
-        return calls[advantages > 0]
-
-    def calls_elsewhere(self) -> tuple[Array, Array]:
-        """The calls far from all samples, stored ones included, with the likeliest first; and how
-        far their log density exceeds that of the median sample."""
+    def rivals(self, margin: float = 0) -> Array:
+        """The calls far from all samples, stored ones included and the likeliest first, whose log
+        density exceeds that of the median sample less `margin`."""
         design, prior = self.design, self.prior
 
         def log_density(points: Array, losses: Array) -> Array:
@@ -79,80 +74,61 @@ class Search:
         rows = np.argsort(-densities)[: min(np.isfinite(densities).sum(), MOST_COMPARED)]
         rows = rows[self._apart(calls[rows])]
         typical = np.median(log_density(self.points, design(self.points)))
-        return calls[rows], densities[rows] - typical
+        return calls[rows[densities[rows] > typical - margin]]
 
-    def _surround(self) -> int:
+    def _surround(self) -> None:
         """Call the model all around the posterior, whatever the process believes: it cannot know
-        of a jump between its calls, with a better fit behind it. Returns the number of calls."""
-        design, whole = self.design, self._fit_everywhere()
-        if not len(ring := self.places[self._surrounding(whole, self.places)]):
-            return 0
-        outermost = np.union1d(ring.argmin(axis=0), ring.argmax(axis=0))
-        wanted = design.affordable(ring[spread_out(ring, outermost, design.batch(len(outermost)))])
-        if not len(wanted):
-            return 0
-        retracing = among(wanted, design.stored[0]).all()
-        blind = whole if retracing else self._without_stored(whole, ring)
-        design.update(surprised=self._surprises(blind, wanted))
-        design.learn(self.points)
-        return len(wanted)
-
-    def _surprises(self, blind: Process, wanted: Array) -> bool:
-        """Make the calls, and see whether any around the posterior is far from what was foretold."""
-        design, atoms = self.design, self.design.state.atoms
-        unseen = design.span.usable & ~among(atoms, blind.points) & self._surrounding(blind, atoms)
-        places = np.vstack([atoms[unseen], wanted])
-        foretold, goal = blind.predict(places), design.middle_and_radius(self.points)[0]
-        way = np.linalg.norm(foretold - goal, axis=1)
-        allowed = np.maximum(SURPRISE * blind.sds(places), SHARE_OF_THE_WAY * way)
-        expected = design.as_readings(foretold)  # new calls change the coordinates
-        found = np.vstack([design.state.values[unseen], design.call(wanted)])
-        misses = np.linalg.norm(design.problem.scaled(found - expected), axis=1)
-        return bool((misses > allowed).any())
-
-    def _surrounding(self, process: Process, places: Array) -> Array:
-        """Which places the process puts just outside the posterior."""
+        of a jump between its calls, with a better fit behind it."""
+        design, places, middle = self.design, self.places, np.median(self.points, axis=0)
         with one_blas_thread(), np.errstate(all="ignore"):
-            heights = self._heights(process.predict(places), places)
-        near = np.abs(places - np.median(self.points, axis=0)) < self.prior.spread / 2
-        clear = self.design.clearance(places) > 1
-        return (heights > 1) & (heights < HALO) & near.all(axis=1) & clear
+            heights = self._heights(self._fit_everywhere().predict(places), places)
+        near = (np.abs(places - middle) < self.prior.spread / 2).all(axis=1)
+        ring = places[(heights > 1) & (heights < HALO) & near & (design.clearance(places) > 1)]
+        if not len(ring):
+            return
+        if len(wanted := design.affordable(np.vstack(design.outermost(ring, len(ring))))):
+            design.call(wanted)
+            atoms, values = design.state.atoms[design.span.usable], design.span.coordinates
+            # A process that has smoothed over a jump between stored calls is surprised no more. So
+            # those out to a little beyond the ring are hidden too, unless this run retraces theirs.
+            within = (np.abs(atoms - middle) < 1.5 * np.abs(ring - middle).max(axis=0)).all(axis=1)
+            old = among(atoms, design.stored[0]) & ~among(wanted, design.stored[0]).all()
+            hidden = among(atoms, wanted) | (old & within & (self._heights(values, atoms) > 1))
+            design.update(surprised=self._jumps(atoms, values, hidden))
+            design.learn(self.points)
 
-    def _without_stored(self, whole: Process, ring: Array) -> Process:
-        """Without the stored calls around the posterior: a process that has smoothed over a jump
-        between them is surprised by it no more."""
-        middle = np.median(self.points, axis=0)
-        reach = 1.5 * np.abs(ring - middle).max(axis=0)  # a little beyond the ring
-        within = (np.abs(whole.points - middle) < reach).all(axis=1)
-        outside = self._heights(whole.values, whole.points) > 1
-        kept = ~(among(whole.points, self.design.stored[0]) & within & outside)
-        if kept.all() or kept.sum() < len(self.prior) + 2:
-            return whole
-        calls = whole.points[kept], whole.values[kept], whole.remoteness[kept]
-        with one_blas_thread():
-            return Process(whole.kernel, *calls).tuned(self.places[:SURVEYED])
+    def _jumps(self, atoms: Array, values: Array, hidden: Array) -> bool:
+        """Whether a `hidden` call is far from what the others foretell, in such a way that the
+        model, if it stayed that far off, would fit the data somewhere."""
+        if not hidden.any() or (~hidden).sum() < len(self.prior) + 2:
+            return False
+        with one_blas_thread(), np.errstate(all="ignore"):
+            blind = Process(self.kernel, atoms[~hidden], values[~hidden], np.zeros((~hidden).sum()))
+            blind, atoms = blind.tuned(self.places[:SURVEYED]), atoms[hidden]
+            foretold, goal = blind.predict(atoms), self.design.middle_and_radius(self.points)[0]
+            way, misses = np.linalg.norm(foretold - goal, axis=1), values[hidden] - foretold
+            allowed = np.maximum(SURPRISE * blind.sds(atoms), SHARE_OF_THE_WAY * way)
+            ends = blind.approach(goal - misses, atoms, self.prior)
+            fitting = self._heights(blind.predict(ends) + misses, ends) < 1
+        return bool((fitting & (np.linalg.norm(misses, axis=1) > allowed)).any())
 
     def _suspects(self, whole: Process) -> Array:
         """Places outside the posterior that might yet have its readings; if few, ends of descents."""
         places, goal = self.places, self.design.middle_and_radius(self.points)[0]
         with one_blas_thread(), np.errstate(all="ignore"):
-            readings = whole.predict(places)
-            outside = (self._heights(readings, places) > 1) & (self.design.clearance(places) > 1)
-            alike = np.linalg.norm(readings - goal, axis=1) < PLAUSIBLE * whole.sds(places)
-            if np.mean(outside & alike) > SHARE_BY_CHANCE:
-                return places[outside & alike]
-            return self._other_basins(whole)
+            outside = self._heights(whole.predict(places), places) > 1
+            alike = outside & (self.design.clearance(places) > 1) & whole.might_be(places, goal, 0)
+            return places[alike] if alike.mean() > SHARE_BY_CHANCE else self._other_basins(whole)
 
     def _other_basins(self, whole: Process) -> Array:
         """Where the process, followed downhill from the places, comes near the posterior's readings
         far from the posterior, and is too unsure of them to weigh a mode."""
         goal, radius = self.design.middle_and_radius(self.points)
         ends = whole.approach(goal, spaced(self.places, 60), self.prior)
-        sds = whole.sds(ends)
-        alike = np.linalg.norm(whole.predict(ends) - goal, axis=1) < radius + PLAUSIBLE * sds
+        alike = whole.might_be(ends, goal, radius) & (whole.sds(ends) > radius / 2)
         floor = np.median(self.prior.log_density(self.points)) - UNLIKELY
         possible = (self.prior.log_density(ends) > floor) & (self.design.clearance(ends) > 1)
-        return ends[alike & self._apart(ends) & possible & (sds > radius / 2)]
+        return ends[alike & self._apart(ends) & possible]
 
     def _fit_everywhere(self) -> Process:
         """The emulator's own process is fitted to the samples; this one serves the whole prior."""
