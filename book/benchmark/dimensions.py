@@ -68,22 +68,23 @@ def reference(name: str) -> list[Record]:
         if len(chain) % 50 == 0 and len(kept := np.array(chain[WARM_UP:])) >= 200:
             effective = CHAINS * len(kept) / emcee.autocorr.integrated_time(kept, tol=0).max()
     record = {"ess": effective, "gradients": CHAINS * len(chain) * LEAPS}
-    return [record | {"percentiles": cases.percentiles(np.vstack(kept)).tolist()}]
+    # Less the truth, so that the file's few digits resolve a narrow posterior.
+    return [record | {"offsets": cases.percentiles(np.vstack(kept) - problem.truth).tolist()}]
 
 
 def references() -> Record:
     return {name: isolated(reference, name)[0] for name in PROBLEMS}
 
 
-def against_baseline(name: str, percentiles: list[list[float]]) -> list[Record]:
+def against_baseline(name: str, offsets: list[list[float]]) -> list[Record]:
     problem = PROBLEMS[name]()
     solve = np.median([timed(problem.model.predict, problem.truth)[0] for _ in range(21)])
-    runs = baseline.against(problem, {"percentiles": percentiles}, SEEDS)
+    runs = baseline.against(problem, {"percentiles": problem.truth[:, None] + offsets}, SEEDS)
     return [run | {"solve": solve} for run in runs]
 
 
 def compare(known: Record) -> Record:
-    return {name: isolated(against_baseline, name, known[name]["percentiles"]) for name in PROBLEMS}
+    return {name: isolated(against_baseline, name, known[name]["offsets"]) for name in PROBLEMS}
 
 
 def _sample_membrane(data: np.ndarray, seed: int) -> gp.Posterior:

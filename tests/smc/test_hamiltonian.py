@@ -7,6 +7,7 @@ from support import assert_matches, gaussian_answer, linear, springs
 
 import gibbspde as gp
 from gibbspde.run.sampling import Run
+from gibbspde.smc import hamiltonian
 from gibbspde.smc.moves import Chains
 from gibbspde.surrogates.pooled import PooledSurrogate
 
@@ -97,3 +98,9 @@ def test_a_basis_that_costs_more_than_the_model_is_dropped():
     next(run.steps(200, progress=False))
     assert run.posterior().method.surrogate is None
     np.testing.assert_allclose(run.particles.losses[0], example.loss_at(run.particles.points[0]))
+
+
+def test_copies_of_a_few_particles_leave_no_direction_without_a_step():
+    copies = np.random.default_rng(0).standard_normal((25, 20)).repeat(20, axis=0)
+    assert np.linalg.svd(hamiltonian._root(copies))[1].min() > 0.5
+    assert np.linalg.eigvalsh(np.cov(copies.T)).min() < 0.5**2 / 4

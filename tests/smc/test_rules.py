@@ -172,3 +172,13 @@ def test_a_guides_slopes_are_those_of_its_density():
     points = guide.draw(20, rng)
     up, down = ([guide.log_density(points + h * unit) for unit in np.eye(2)] for h in (1e-7, -1e-7))
     np.testing.assert_allclose(guide.slopes(points).T, np.subtract(up, down) / 2e-7, 1e-3, 1e-4)
+
+
+def test_only_moves_that_follow_the_gradient_set_out_from_a_narrow_curved_mode(banana):
+    found = (
+        replace(banana.sampler.review, steered=steered).shortcut(
+            banana.particles, review.Findings(), banana.particles.weight
+        )[1]
+        for steered in (False, True)
+    )
+    assert [guide is not None for guide in found] == [False, True]

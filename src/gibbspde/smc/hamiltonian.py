@@ -16,6 +16,8 @@ from gibbspde.tools.arrays import Array
 FEWEST_PARAMETERS = 20
 # A path of this length, in standard deviations, is a little over a quarter of an orbit.
 BEST_ACCEPTANCE, PATH, MOST_LEAPS = 0.62, 1.8, 20
+# Each particle's step is the tuned one times such a factor; short steps free those in stiff corners.
+LOG_STEP_RANGE = -0.6, 0.3
 # No path starts with this much kinetic energy to spare, so one that ends with it gets no solve.
 DIVERGED = 60
 MOVES_ON_THE_WAY, MOVES_AT_THE_END, MOVES_A_FIT = 3, 40, 3
@@ -46,8 +48,7 @@ class HamiltonianMove:
             if move % MOVES_A_FIT == 0:
                 roots = [_root(free[half]) for half in reversed(halves)]
                 transposed = [root.T for root in roots]
-            # Short steps free the particles in stiff corners.
-            sizes = step * np.exp(rng.uniform(-0.6, 0.3, (count, 1)))
+            sizes = step * np.exp(rng.uniform(*LOG_STEP_RANGE, (count, 1)))
             trial, momenta = free, rng.standard_normal(free.shape)
             kinetic = (momenta**2).sum(axis=1) / 2
             with np.errstate(all="ignore"):
