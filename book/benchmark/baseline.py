@@ -3,7 +3,7 @@
 from itertools import product
 
 import numpy as np
-from ours import Record, isolated, measure_run, timed
+from ours import Record, isolated, measure_run, processor_timed
 from scipy import optimize, special, stats
 
 import gibbspde as gp
@@ -52,7 +52,7 @@ def least_squares(problem: gp.examples.Example) -> tuple[np.ndarray, np.ndarray,
 def importance(problem: gp.examples.Example, posterior: gp.Posterior, seed: int = 0) -> Record:
     """With the Student-t that suits the `posterior` best: a choice that is not charged."""
     vars(problem.model.affine).pop("operator", None)
-    search, (centre, covariance, solves) = timed(least_squares, problem)
+    search, (centre, covariance, solves) = processor_timed(least_squares, problem)
 
     def log_weights(
         law: stats.multivariate_t, scores: np.ndarray, losses: np.ndarray
@@ -70,7 +70,7 @@ def importance(problem: gp.examples.Example, posterior: gp.Posterior, seed: int 
         for freedom, widening in product(FREEDOMS, WIDENINGS)
     ]
     best = min(laws, key=lambda law: special.logsumexp(log_weights(law, *samples)))
-    seconds, found = timed(sample, best)
+    seconds, found = processor_timed(sample, best)
     effective = 1 / (special.softmax(found) ** 2).sum()
     record = {"search_seconds": search, "search_solves": solves, "draw_seconds": seconds}
     return record | {"draws": DRAWS, "effective": effective}
@@ -79,7 +79,8 @@ def importance(problem: gp.examples.Example, posterior: gp.Posterior, seed: int 
 def against(problem: gp.examples.Example, known: Record, seeds: int) -> list[Record]:
     """The default's runs, each with the baseline's record and with the runs' effective size,
     which the scatter of their means gives."""
-    runs = [measure_run(problem, known | {"weight": problem.weight}, s, 1000) for s in range(seeds)]
+    known = known | {"weight": problem.weight}
+    runs = [measure_run(problem, known, s, 1000, None, processor_timed) for s in range(seeds)]
     samples = np.array([posterior.samples for _, posterior in runs])
     scatter = samples.mean(axis=1).var(axis=0, ddof=1) / samples.var(axis=(0, 1))
     shared = {"baseline": importance(problem, runs[0][1]), "effective": 1 / scatter.mean()}

@@ -9,7 +9,7 @@ from pathlib import Path
 import baseline
 import emcee
 import numpy as np
-from ours import SPAWN, Record, isolated, timed
+from ours import SPAWN, Record, isolated, processor_timed, timed
 
 import gibbspde as gp
 from gibbspde.run.sampling import Run
@@ -78,7 +78,7 @@ def references() -> Record:
 
 def against_baseline(name: str, offsets: list[list[float]]) -> list[Record]:
     problem = PROBLEMS[name]()
-    solve = np.median([timed(problem.model.predict, problem.truth)[0] for _ in range(21)])
+    solve = np.median([processor_timed(problem.model.predict, problem.truth)[0] for _ in range(21)])
     runs = baseline.against(problem, {"percentiles": problem.truth[:, None] + offsets}, SEEDS)
     return [run | {"solve": solve} for run in runs]
 

@@ -48,6 +48,14 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return time.perf_counter() - start, result
 
 
+def processor_timed(
+    function: Callable[..., Any], *arguments: Any, **options: Any
+) -> tuple[float, Any]:
+    start = time.process_time()
+    result = function(*arguments, **options)
+    return time.process_time() - start, result
+
+
 def solve_times(problem: gp.examples.Example) -> Record:
     """Median seconds for one full solve: by the package's solver, and by SciPy's default SuperLU."""
     model = problem.model
@@ -64,14 +72,14 @@ def measure(problem: gp.Problem, known: Record, seed: int, particles: int, metho
 
 
 def measure_run(
-    problem: gp.Problem, known: Record, seed: int, particles: int, method: Any = None
+    problem: gp.Problem, known: Record, seed: int, particles: int, method: Any, timer: Any = timed
 ) -> tuple[Record, gp.Posterior]:
     # Each run pays for its own analysis of the sparsity pattern and of the load cases.
     for analysis in "operator", "independent", "case_by_case":
         vars(problem.model.affine).pop(analysis, None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gp.TrustWarning)  # counted below
-        seconds, posterior = timed(
+        seconds, posterior = timer(
             gp.sample, problem, known["weight"], particles, seed, method=method, progress=False
         )
     record: Record = {
