@@ -141,9 +141,9 @@ if not data_file:
         axes.vlines(places, low, high, color=figures.COLOURS[k], lw=5, label=label)
         missed = np.compress((known < low) | (high < known), measured.SANDBOX_HOURS)
         verdicts.append(
-            f"- **{label.capitalize()}:** {len(runs) - len(missed)} of {len(runs)} intervals hold it"
-            + f", but not from {' or '.join(map(str, missed))} h on" * bool(len(missed))
-            + f". {sum(bool(run['warnings']) for run in runs)} of these runs warn."
+            f"- **{label.capitalize()}:** {len(runs) - len(missed)} of {len(runs)} intervals hold the answer"
+            + f" (it misses from hour {' and '.join(map(str, missed))})" * bool(len(missed))
+            + f", and {sum(bool(run['warnings']) for run in runs)} come with a warning."
         )
     axes.axhline(known, color="black", ls=":", label="measured independently")
     axes.set_xticks(range(len(runs)), measured.SANDBOX_HOURS)
