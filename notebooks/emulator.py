@@ -8,8 +8,13 @@
 # `Method.emulator()` fits a Gaussian process to the **readings**, not to the loss. Readings are smooth
 # where the loss is steep or has kinks, and each call gives many of them. In every stage the process's own
 # uncertainty, passed through the loss, estimates $W\,|l - \bar l|$ at each particle. The model is
-# called where that most lowers the error, until its RMS is under 1, or 0.1 in the last stage. In
-# Figure 1 the calls start anywhere in the prior, and close in with the particles.
+# called where that most lowers the error, until its RMS is under 1. In Figure 1 the calls start anywhere
+# in the prior, and close in with the particles.
+#
+# The last stage's bound follows the calls among the samples. It is the `tolerance`, 0.1, at $5(M + 1)$
+# such calls for $M$ parameters. With fewer it is tighter, since the process is then easily mistaken. With
+# more it widens, up to 0.5: an error that changes its sign between so many calls hardly moves the
+# posterior. So kinks and small steps end the refinement.
 
 # %% tags=["parameters", "remove-input"]
 seed: int = 0
@@ -20,6 +25,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+from myst_nb import glue
 
 import gibbspde as gp
 from gibbspde.study import benchmark, cases, figures, hard, report
@@ -40,8 +46,9 @@ report.slider(
 # A process knows nothing of what happens between its calls. So before a run returns, it spends fresh
 # calls in three places: around the posterior, where a jump would hide a better fit; wherever else it finds
 # that the readings might yet match the data; and at ordinary and outlying samples. If they belie the
-# emulator it is refined, and if that does not help the run [warns](../../limits.md). It then also
-# repeats a few calls, to see whether the model is deterministic.
+# emulator it is refined, and checked with more calls. After six failed checks the run
+# [warns](../../limits.md) that the model jumps. It also repeats a few calls, to see whether the model is
+# deterministic.
 #
 # ## What it takes
 #
@@ -65,34 +72,65 @@ report.table(
         for name, runs in measured["runs"].items()
     ],
 )
-every = [run for runs in measured["runs"].values() for run in runs]
-large = [
-    f"With {name} a run takes {run['calls']} calls, {run['seconds']:.0f} s and {run['megabytes']:.0f} MB, "
-    f"at distance {run['distance']:.2f}."
-    for name, (run,) in measured["large"].items()
-]
-outcomes = {
-    name: [hard.outcome(run) for run in runs] for name, runs in results["hard_emulator"].items()
-}
-counts = [sum(found.count(kind) for found in outcomes.values()) for kind in hard.OUTCOMES]
-silent = [f'"{name}"' for name, found in outcomes.items() if hard.OUTCOMES[-1] in found]
-everyday = [run for runs in results["ordinary_emulator"].values() for run in runs]
-calls = benchmark.column(everyday, "calls")
-report.say(
-    f"The log evidence errs by at most {max(abs(run['evidence_error']) for run in every):.2f}, and "
-    f"{sum(run['warned'] for run in every)} of these {len(every)} runs warned. PyVBMC has its defaults "
-    f"and one seed. {' '.join(large)}\n\n"
-    f"**Ordinary problems.** On {len(results['ordinary_emulator'])} calibration problems with ODEs, "
-    f"kinks, steps, mirrored modes and a sloppy ridge, {sum(run['right'] for run in everyday)} of "
-    f"{len(everyday)} runs are right and {sum(run['warned'] for run in everyday)} warn. They take "
-    f"{report.spread(calls)} calls; oscillations and kinks take the most.\n\n"
-    f"**Where it fails.** On [the hard targets](../hard/hard.ipynb), {counts[0]} runs are right, "
-    f"{counts[1]} warn and {counts[2]} are silently wrong, on {', '.join(silent)}. A few dozen calls "
-    "cannot find a feature that fills a small part of the prior and leaves no trace outside it. "
-    "If you expect one, narrow the prior or sample exactly."
+
+# %% [markdown]
+# The log evidence errs by at most {glue:text}`evidence_error:.2f`, and {glue:text}`pdes_warned:.0f` of these
+# runs warned. PyVBMC has its defaults and one seed.
+#
+# **Ordinary problems.** Twelve calibration problems have ODEs, kinks, steps, mirrored modes and a sloppy
+# ridge; the emulator's rules were tuned on them. Of {glue:text}`runs:.0f` runs, {glue:text}`right:.0f` are
+# right and {glue:text}`warned:.0f` warn. They take {glue:text}`mean_calls:.0f` calls on average and at most
+# {glue:text}`most_calls:.0f`; kinks and oscillations take the most. On a cluster the rounds are the time:
+# with `snapshot_batch=16` the median run takes {glue:text}`rounds:.0f` rounds and
+# {glue:text}`batched_calls:.0f` calls, and the longest {glue:text}`most_rounds:.0f` rounds.
+#
+# ## Where it fails
+#
+# **Many parameters.** The model below is the exponential of a cosine series, with 100 readings and 5 % noise,
+# or with 4 parameters and 10,000 readings. Each row is one run with the default budget of 500 calls, which
+# is the limit: it lasts up to about thirty parameters.
+
+# %% tags=["remove-input"]
+report.table(
+    ["Size", "Calls", "Distance", "Warned", "Own seconds", "MB", "Reference's ESS"],
+    [
+        [name, str(run["calls"]), f"{run['distance']:.2f}", "yes" if run["warned"] else "no"]
+        + [f"{run[key]:.0f}" for key in ("seconds", "megabytes", "reference_ess")]
+        for name, (run,) in measured["large"].items()
+    ],
 )
 
+# %% [markdown]
+# **Small features.** On [the hard targets](../hard/hard.ipynb), {glue:text}`hard_right:.0f` runs are right,
+# {glue:text}`hard_warned:.0f` warn and {glue:text}`hard_silent:.0f` are silently wrong, on
+# {glue:text}`silent_targets`. A few dozen calls cannot find a feature that fills a small part of the prior
+# and leaves no trace outside it, and they can pass over a small jump in a tail of the posterior. If you
+# expect either, narrow the prior or sample exactly.
+
 # %% tags=["remove-cell"]
+pdes, everyday, batched = (
+    [run for runs in by_problem.values() for run in runs]
+    for by_problem in (measured["runs"], results["ordinary_emulator"], measured["batched"])
+)
+outcomes = {name: list(map(hard.outcome, runs)) for name, runs in results["hard_emulator"].items()}
+counts = [sum(found.count(kind) for found in outcomes.values()) for kind in hard.OUTCOMES]
+numbers = {
+    "evidence_error": np.abs(benchmark.column(pdes, "evidence_error")).max(),
+    "pdes_warned": benchmark.column(pdes, "warned").sum(),
+    "runs": len(everyday),
+    "right": benchmark.column(everyday, "right").sum(),
+    "warned": benchmark.column(everyday, "warned").sum(),
+    "mean_calls": benchmark.column(everyday, "calls").mean(),
+    "most_calls": benchmark.column(everyday, "calls").max(),
+    "rounds": np.median(benchmark.column(batched, "rounds")),
+    "most_rounds": benchmark.column(batched, "rounds").max(),
+    "batched_calls": np.median(benchmark.column(batched, "calls")),
+    **dict(zip(("hard_right", "hard_warned", "hard_silent"), counts, strict=True)),
+}
+for name, value in numbers.items():
+    glue(name, float(value), display=False)
+silent = [f"“{name}”" for name, found in outcomes.items() if hard.OUTCOMES[-1] in found]
+glue("silent_targets", ", ".join(silent), display=False)
 medians = [np.median(benchmark.column(runs, "calls")) for runs in measured["runs"].values()]
 headline = f"on seven PDEs with 2 to 9 parameters, a median of {min(medians):.0f} to {max(medians):.0f} calls"
 metrics = {

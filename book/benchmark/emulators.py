@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import simulators
@@ -9,10 +10,11 @@ from ours import Record, isolated
 from scipy import stats
 
 import gibbspde as gp
-from gibbspde.study import cases, hard
+from gibbspde.study import cases, hard, ordinary
 
 BOOK = "advection_1d", "advection_2d", "layered_10", "inclusion_10"
 SEEDS = 5
+BATCH, DIMENSIONS = 16, (15, 25, 32, 40)
 
 
 class Metered:
@@ -68,7 +70,20 @@ def by_pyvbmc(target: hard.Hard, seed: int) -> Record:
     }
 
 
-def cosine_field(dimension: int, count: int) -> hard.Hard:
+def batched(name: str, seed: int) -> Record:
+    """A vectorised model gets each round in one piece, so its own calls count the rounds."""
+    target, rounds = ordinary.load(name), []
+
+    def model(points: np.ndarray) -> np.ndarray:
+        rounds.append(len(points))
+        return ordinary.SETTINGS[name].model(points)
+
+    problem = target.problem.replaced(model=gp.BlackBoxModel(model, vectorized=True))
+    method = gp.Method.emulator(snapshot_batch=BATCH)
+    return hard.attempt_on(replace(target, problem=problem), seed, method) | {"rounds": len(rounds)}
+
+
+def cosine_field(dimension: int, count: int) -> tuple[hard.Hard, float]:
     """The exponential of a cosine series, with a reference by importance sampling."""
     rng = np.random.default_rng(0)
     shapes = np.cos(np.pi * np.arange(dimension)[:, None] * np.linspace(0, 1, count))
@@ -77,20 +92,22 @@ def cosine_field(dimension: int, count: int) -> hard.Hard:
         return np.exp(xi @ shapes / np.sqrt(dimension))
 
     priors = [stats.norm()] * dimension
-    return simulators.target(field, priors, rng.standard_normal(dimension), 0.05)[0]
+    return simulators.target(field, priors, rng.standard_normal(dimension), 0.05)
 
 
 def large(name: str, dimension: int, count: int) -> list[Record]:
-    return [emulated(cosine_field(dimension, count), 0)]
+    target, size = cosine_field(dimension, count)
+    return [emulated(target, 0) | {"reference_ess": size}]
 
 
 def compare() -> Record:
     own = {name: simulators.target(*parts) for name, parts in simulators.SIMULATORS.items()}
     targets = {case: hard.load(case) for case in BOOK} | {n: t for n, (t, _) in own.items()}
-    sizes = {"15 parameters": (15, 100), "10,000 readings": (4, 10_000)}
+    sizes = {f"{m} parameters": (m, 100) for m in DIMENSIONS} | {"10,000 readings": (4, 10_000)}
     return {
         "runs": {name: [emulated(t, seed) for seed in range(SEEDS)] for name, t in targets.items()},
         "reference_ess": {name: ess for name, (_, ess) in own.items()},
+        "batched": {name: [batched(name, s) for s in (100, 101)] for name in ordinary.SETTINGS},
         "large": {name: isolated(large, name, *size) for name, size in sizes.items()},
     }
 
