@@ -173,3 +173,7 @@ def test_a_run_must_leave_the_misfit_that_was_foreseen(fitted):
     account = accounted(LINE, noise(0), fitted=fitted)
     borne_out = [account.foresaw(linearised(LINE, size * noise(0))) for size in (0.7, 1, 1.4)]
     assert borne_out == [False, True, False]
+    data = noise(0) + 8 * np.sin(9 * TIMES)
+    widened = accounted(LINE, data, fitted=fitted)
+    left = widened.match.residuals.ravel()
+    assert [widened.foresaw(linearised(LINE, size * left)) for size in (0.6, 10)] == [False, True]

@@ -17,6 +17,8 @@ from gibbspde.tools.arrays import Array
 
 # A run bears an account out if it leaves the misfit foreseen, within this factor.
 SURPRISE = 1.25
+# Under a disagreement the linearised model is rougher, and the misfit must fall to this share.
+IMPROVED = 0.5
 
 
 @dataclass(frozen=True)
@@ -29,12 +31,15 @@ class Account:
     def foresaw(self, fit: Linearised) -> bool:
         """Whether a run on this loss left the misfit that the linearised model promised.
 
-        Less shows that the earlier fit was poor. More is no surprise if the posterior is as wide.
+        Less shows that the earlier fit was poor. More is no surprise if the posterior is as wide,
+        or if parts disagree: a fit over so wide a posterior would only widen it again.
         """
         foreseen, found = (
             self.loss.penalty(self.loss.scaled(rows)).sum()
             for rows in (self.match.residuals, fit.residuals)
         )
+        if not self.parts.agree:
+            return bool(found / foreseen > IMPROVED)
         spread = len(fit.centre) * self.widening**2 / fit.residuals.size
         return bool(1 / SURPRISE < found / foreseen < SURPRISE + spread)
 

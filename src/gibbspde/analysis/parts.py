@@ -157,6 +157,11 @@ class Comparison:
         without = self.shifts @ self.to_parameters.T
         by_noise = self._parameter_sds(self.by_noise)
 
+        # The part to name is the most significant of those that move the estimate by an sd.
+        moves = np.abs(without / by_noise).max(axis=1)
+        surprises = np.array([scores @ scores for scores in self.scores])
+        surprises[moves < min(1, moves.max(initial=0))] = 0
+
         def placed(shifts: Array) -> Array:
             return np.clip(self.fit.centre + units * shifts, prior.lower, prior.upper)
 
@@ -170,7 +175,7 @@ class Comparison:
             without=placed(whole + without),
             agree=self.agree,
             growth=self._parameter_sds(self.needed) / by_noise,
-            worst=int(np.append([scores @ scores for scores in self.scores], 0).argmax()),
+            worst=int(np.append(surprises, 0).argmax()),
         )
 
 
