@@ -178,8 +178,7 @@ report.say(
 # the calibration asks two questions of the linearised model, at no further call:
 #
 # - **Do the parts agree?** Each quarter along each coordinate is left out in turn, and each channel. The
-#   shift of the estimate is compared with what the fitted noise allows. Eighths are tested too, since
-#   quarters may agree by chance.
+#   shift of the estimate is compared with what the fitted noise allows.
 # - **Is there a trend?** A smooth error that hardly changes within a quarter does not count as noise. A
 #   likelihood ratio says whether the residuals need one, or need parameters that drift.
 #
