@@ -92,7 +92,7 @@ class Method:
     def emulator(cls, max_calls: int = 500, tolerance: float = 0.1, **changes: Any) -> "Method":
         """A Gaussian process of the readings stands in for any model, and is checked by fresh calls.
 
-        It suits smooth models with up to about 15 parameters. The run makes at most `max_calls`
+        It suits smooth models with up to about 30 parameters. The run makes at most `max_calls`
         calls, and warns if they do not suffice. `snapshot_batch=n` sends calls out in multiples of
         n, for n workers. Other keywords change other settings.
 
