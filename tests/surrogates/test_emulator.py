@@ -74,8 +74,8 @@ def stepped(size):
 
 
 def test_roughness_that_does_not_move_the_posterior_ends_the_refinement():
-    run = hard.attempt_on(stepped(0.004), 0, EMULATOR)
-    assert run["right"] and not run["warned"] and run["calls"] < 150
+    run = hard.attempt_on(stepped(0.008), 0, EMULATOR)
+    assert run["right"] and not run["warned"] and run["calls"] <= 110
 
 
 def test_hard_steps_are_named_and_do_not_use_up_the_budget():
