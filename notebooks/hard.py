@@ -14,8 +14,11 @@
 #    tempers again, from a mixture of the fitted density and a Student-t at each such mode. After five
 #    repairs it gives up, and warns.
 #
-# Without a surrogate, slow stages are dear. If several scouts then agree on each mode, and find it
-# nearly Gaussian, the run skips the remaining stages and tempers from those modes at once.
+# **The mode first.** With eight parameters or more the way from the prior is dear, so scouts set out
+# before the first stage; with fewer, once the stages have become slow. A reduced basis learns the
+# places where they end. If several scouts agree on each mode, and find it nearly Gaussian, the run
+# tempers from those modes at once, and has a single stage. Moves that follow the gradient also set out
+# from a mode that is not Gaussian, if it is far narrower than the prior. The emulator takes no shortcut.
 #
 # ## The test
 #

@@ -146,27 +146,66 @@ report.say(
 )
 
 # %% [markdown]
-# ## More parameters
+# ## Against least squares and importance sampling
 #
-# We cut the specimen into k × k blocks. The reference is Hamiltonian Monte Carlo (HMC) that accepts its
-# paths by the full model, with an effective size over 1000; its own sampling error is part of each
-# distance. The last columns are what its gradients would cost on the full model, for 1000 effective
-# samples, and one run of release 1.0.0, which has no gradients.
+# An engineer first fits by least squares, and then samples around the optimum. Our baseline does that
+# on the full model, with a whole Jacobian from each factorisation. It draws from a Student-t in the prior's
+# normal scores, and gets the width and the tails that suit the posterior best, free of charge. Its time for
+# 2000 draws is scaled to the default's effective size, which we take from the scatter of its means over
+# seeds, and at most as 1000. If under 50 of its draws are effective, the baseline has failed. Both are timed
+# by the processor's clock.
+#
+# Beside the paper's problems there are two with more parameters. The *moduli* are those of the specimen, cut
+# into k × k blocks. The *cells* are the conductivities of a square, from 15 currents and 16 electrodes on its
+# boundary at 1 % noise. Their reference is Hamiltonian Monte Carlo (HMC) that accepts its paths by the full
+# model, with an effective size over 1000; its own sampling error is part of each distance.
 
 # %% tags=["remove-input"]
-rows, columns = [], ["seconds", "factorizations", "basis", "distance"]
-for count, runs in results["dimensions"].items():
-    chain = results["references"][count]
-    seconds = 1000 / chain["ess"] * chain["gradients"] * runs[0]["solve"]
-    before = report.number(runs[0]["first_release"]) if runs[0]["first_release"] else "–"
-    ours = [report.spread(benchmark.column(runs, c)) for c in columns]
-    rows.append([count, *ours, f"{seconds:.0f}", before])
-header = ["Parameters", "Seconds", "Factorisations", "Basis size", "Distance"]
-report.table([*header, "HMC: seconds", "1.0.0: seconds"], rows)
+against = results["baseline"] | results["dimensions"]
+shares = {name: benchmark.share_of_baseline(runs) for name, runs in against.items()}
+report.table(
+    [
+        "Problem",
+        "Seconds",
+        "Factorisations",
+        "Distance",
+        "Baseline: effective draws",
+        "Time over the baseline's",
+    ],
+    [
+        [benchmark.title(name)]
+        + [
+            report.spread(benchmark.column(runs, c)) if c in runs[0] else "–"
+            for c in ("seconds", "factorizations", "distance")
+        ]
+        + [f"{runs[0]['baseline']['effective']:.0f}"]
+        + ["it fails" if shares[name] is None else report.number(shares[name])]
+        for name, runs in against.items()
+    ],
+)
+slower = [benchmark.title(name) for name, share in shares.items() if share and share > 1]
+by_hmc = [
+    1000
+    / chain["ess"]
+    * chain["gradients"]
+    * against[name][0]["solve"]
+    / np.median(benchmark.column(against[name], "seconds"))
+    for name, chain in results["references"].items()
+]
+report.say(
+    (
+        f"**The default loses on {', '.join(slower)}.** "
+        if slower
+        else "The default wins each of these. "
+    )
+    + "On the cells it [goes to the mode first](../hard/hard.ipynb). The reference's gradients, on the "
+    f"full model, would take {min(by_hmc):.2g} to {max(by_hmc):.0f} times as long as the default. No run "
+    f"needs more than {max(runs[0]['megabytes'] for runs in against.values()) / 1e3:.1f} GB."
+)
 
 # %% [markdown]
-# Factorisations stay few, but the reduced systems grow, and the lead over plain HMC shrinks. With
-# [64 parameters](../membrane/membrane.ipynb) on a small mesh the basis no longer pays at all.
+# Factorisations stay few, but the reduced systems grow. With [64 parameters and many
+# sensors](../membrane/membrane.ipynb) on a small mesh, the basis no longer pays at all.
 
 # %% [markdown]
 # ## The comparison in full

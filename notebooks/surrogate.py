@@ -104,6 +104,9 @@ report.show(figure, "The default's surrogate in its first, a middle and its last
 # - **One pool.** All solutions and derivatives go into one orthonormal basis. An atom's
 #   factorisation also preconditions a few iterations at five other doubtful particles, the
 #   *probes*, whose solutions join the pool for the price of back-solves.
+# - **Adjoints, where the sensors are few.** With many parameters, an atom gives the solution of each
+#   load case and the adjoint of each sensor, in place of the derivatives. One basis then serves them
+#   all, and a reading errs only by the product of two errors.
 # - **A tolerance that the posterior feels.** The density changes by the factor
 #   $\exp(W(l - \bar l))$, so the tolerance is on $W\,|l - \bar l|$: 0.05 at the end, and 2 on the
 #   way, where later reweighting undoes the error.

@@ -182,3 +182,9 @@ def test_only_moves_that_follow_the_gradient_set_out_from_a_narrow_curved_mode(b
         for steered in (False, True)
     )
     assert [guide is not None for guide in found] == [False, True]
+
+
+def test_starts_among_the_best_fifth_let_the_first_shortcut_along_a_ridge_succeed():
+    """A second try doubles the cost."""
+    costs = [evaluations(finished("Shear frame", seed)) for seed in range(4)]
+    assert max(costs) < 1.5 * min(costs)

@@ -12,6 +12,25 @@ Record = dict[str, Any]
 
 TITLES = {"advection_2d": "2D", "layered_10": "Layered, 10 %", "inclusion_10": "Inclusion, 10 %"}
 DEFAULT, EMCEE, ON_BASIS = "Default", "emcee, full model", "emcee, pyMOR basis, batched"
+# With fewer effective draws, importance sampling has failed.
+FEWEST_EFFECTIVE = 50
+
+
+def title(case: str) -> str:
+    kind, _, rest = case.partition("_")
+    if kind == "advection":
+        return rest.upper()
+    return kind.capitalize() + (f", {int(rest)} %" if rest else "")
+
+
+def share_of_baseline(runs: list[Record]) -> float | None:
+    """The default's time over that of least squares and importance sampling, at equal effective
+    size; None if the latter fails."""
+    baseline, wanted = runs[0]["baseline"], min(1000, runs[0]["effective"])
+    if baseline["effective"] < FEWEST_EFFECTIVE:
+        return None
+    seconds = baseline["search_seconds"] + baseline["draw_seconds"] * wanted / baseline["effective"]
+    return float(np.median(column(runs, "seconds")) / seconds)
 
 
 def column(runs: list[Record], name: str) -> Array:
