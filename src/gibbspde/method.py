@@ -24,8 +24,9 @@ class Method:
 
     Args:
         surrogate: "pooled", the paper's "local", "emulator", or None for a full solve at every evaluation.
-        tolerance: the bound on W·abs(l − l̄) for "pooled", on its RMS for "emulator", and on
-            abs(l − l̄) for "local".
+        tolerance: the bound on W·abs(l − l̄) for "pooled", and on abs(l − l̄) for "local". For
+            "emulator" it bounds the RMS of the former, and grows in proportion to the calls among
+            the samples beyond 5 (M + 1), up to 0.5: an error that so many leave is roughness.
         relative_tolerance: for "local", replaces `tolerance` by this share of the standard
             deviation of the particles' losses.
         max_atoms: the most points at which snapshots are taken, or the emulator's most calls.

@@ -188,3 +188,7 @@ def test_starts_among_the_best_fifth_let_the_first_shortcut_along_a_ridge_succee
     """A second try doubles the cost."""
     costs = [evaluations(finished("Shear frame", seed)) for seed in range(4)]
     assert max(costs) < 1.5 * min(costs)
+
+
+def test_a_shortcut_to_two_modes_needs_no_repair():
+    assert finished("Two decays").state.findings.repairs == 1

@@ -130,3 +130,9 @@ def test_the_summary_says_why_a_basis_was_given_up(tmp_path, monkeypatch):
     gp.sample(problem, 1, 100).save(tmp_path / "posterior.nc")
     summary = gp.Posterior.load(tmp_path / "posterior.nc").summary()
     assert "given up: at " in summary and "cost more than a full one" in summary
+
+
+def test_many_sensors_of_one_load_get_no_adjoints():
+    """Their basis would be half as large again, and the run five times as long."""
+    assert not AdjointSurveyor.pays(gp.examples.blocks(6, cells=12).model.affine, 36)
+    assert AdjointSurveyor.pays(tomography(6, cells=12).model.affine, 36)

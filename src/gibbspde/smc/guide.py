@@ -25,6 +25,7 @@ class Guide(Prior):
     def __init__(self, prior: Prior, modes: Modes, fitted: Proposal | None = None) -> None:
         vars(self).update(vars(prior))
         self.fitted, self.fitted_share = fitted, 0.0 if fitted is None else FITTED_SHARE
+        self.lone_mode = fitted is None and len(modes) == 1
         if len(modes) == 0:
             self.fitted_share = 1.0
             return

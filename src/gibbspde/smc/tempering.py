@@ -39,9 +39,9 @@ class Tempering:
         weighted = reweight(particles, increment, particles.losses, mixing.redundancy)
         weighted = replace(weighted, weight=weight)
         chains = Chains(resample(weighted, self.rng, self.resampling), self.loss, self.prior)
-        # On the way from the prior, the moves must also follow the mass. Otherwise they need only
-        # make up for the copies that resampling has made.
-        following = increment > 0 and not isinstance(self.prior, Guide)
+        # The moves must follow the mass, and show how slow it is to pass between modes. At a lone
+        # mode, or after a mere correction, they need only make up for the resampling's copies.
+        following = increment > 0 and not (isinstance(self.prior, Guide) and self.prior.lone_mode)
         copied = 1 if following else 2 * (1 - weighted.ess / len(weighted.points))
         mixing = replace(mixing, memory=min(1, mixing.memory * state.begun + copied))
         if increment == 0 and state.begun and copied < HARDLY_ANY:

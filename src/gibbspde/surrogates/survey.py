@@ -118,10 +118,11 @@ class AdjointSurveyor(Surveyor):
 
     @staticmethod
     def pays(system: AffineSystem, dimension: int) -> bool:
-        """Two atoms with adjoints do the work of all M²/2 second derivatives. But the reduced
-        solves grow with the cube of the vectors, so an atom may have at most 3 M."""
-        vectors = system.rank + system.sensors.shape[0]
-        return system.plain and vectors <= min(dimension**2 / 4, 3 * dimension)
+        """Two atoms with adjoints do the work of all M²/2 second derivatives. But an atom must
+        take fewer back-solves than its derivatives would, and have at most 3 M vectors, since the
+        reduced solves grow with the cube of their number."""
+        most = dimension * min(dimension / 4, system.rank, 3)
+        return system.plain and system.rank + system.sensors.shape[0] <= most
 
     def loss_on(self, observation: Array) -> Callable[[Array, Array], Array]:
         return lambda coordinates, points: self._of_seen(
