@@ -255,7 +255,10 @@ full, flow, batched = (
     " to ".join(f"{float(f'{x:.2g}'):g}" for x in (leads[name].min(), leads[name].max()))
     for name in (benchmark.EMCEE, "pocoMC, full model", benchmark.ON_BASIS)
 )
+gains = [1 / share for share in shares.values() if share]
+plain = " to ".join(f"{float(f'{x:.2g}'):g}" for x in (min(gains), max(gains)))
 headlines = [
+    f"{plain} times as fast as least squares",
     f"{min(medians):.0f} to {max(medians):.0f} factorisations and {min(times):.1f} to {max(times):.1f} s",
     f"{full} times as fast as emcee with its best move",
     f"{flow} times as fast as pocoMC",
