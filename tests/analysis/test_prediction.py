@@ -32,6 +32,15 @@ def test_a_jump_is_warned_of_or_evaluated_everywhere(solved):
     np.testing.assert_array_equal(found, posterior["E2"] > limit)
 
 
+@pytest.mark.parametrize("column", [0, 2, 4])
+def test_a_lucky_check_does_not_clear_a_jump(solved, column):
+    values = solved[1].samples[:, column]
+    limit = np.median(values)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = gp.predict(*solved, lambda xi: xi[column] > limit)
+    assert caught or np.sqrt(np.mean((found - (values > limit)) ** 2)) < 0.05 * 0.5
+
+
 def test_a_kink_in_a_tail_is_found(solved):
     problem, posterior = solved
     means, sds = posterior.samples.mean(axis=0), posterior.samples.std(axis=0)

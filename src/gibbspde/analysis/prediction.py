@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from gibbspde.models import BlackBoxModel
 from gibbspde.models.protocol import stack
@@ -17,8 +18,8 @@ from gibbspde.tools.arrays import Array
 from gibbspde.tools.errors import announce
 from gibbspde.tools.workers import Task, Workers, one_blas_thread
 
-# Beyond this many, a Gaussian process is slow and the quantity plainly not smooth.
-MOST_EMULATED, CANDIDATES, RANDOM_CHECKS = 300, 400, 10
+# A quantity that still fails after so many calls is evaluated everywhere, if `max_calls` allows.
+MOST_EMULATED, CANDIDATES, RANDOM_CHECKS, STRANGE_CHECKS = 100, 400, 10, 3
 
 
 def _values(model: BlackBoxModel, points: Array) -> list[Array]:
@@ -94,7 +95,10 @@ def predict(
         extremes = np.union1d(
             result[waiting].argmin(axis=0)[:2], result[waiting].argmax(axis=0)[:2]
         )
-        rows = list(dict.fromkeys([*waiting[:RANDOM_CHECKS], *waiting[extremes], *doubtful]))[:room]
+        # The process smooths a jump, and so predicts values there that no call has given.
+        strangeness = KDTree(values / units).query(result[waiting] / units)[0]
+        odd = waiting[np.append(extremes, np.argsort(-strangeness)[:STRANGE_CHECKS])]
+        rows = list(dict.fromkeys([*waiting[:RANDOM_CHECKS], *odd, *doubtful]))[:room]
         misses = np.abs(evaluate(np.array(rows)).reshape(len(rows), -1) - result[rows])
         sds = np.maximum(result.std(axis=0), 1e-9 * np.abs(values).max(axis=0)) + 1e-300
         with np.errstate(over="ignore"):
