@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Any simulator in a hundred calls
+# # A simulator in about a hundred calls
 #
 # A reduced basis needs the PDE's matrices. Most simulators are nonlinear, transient or locked in another
 # program, and offer only their answers. The paper's idea still applies: learn a cheap stand-in, and

@@ -152,8 +152,8 @@ report.say(
 # on the full model, with a whole Jacobian from each factorisation. It draws from a Student-t in the prior's
 # normal scores, and gets the width and the tails that suit the posterior best, free of charge. Its time for
 # 2000 draws is scaled to the default's effective size, which we take from the scatter of its means over
-# seeds, and at most as 1000. If under 50 of its draws are effective, the baseline has failed. Both are timed
-# by the processor's clock.
+# seeds, and at most as 1000. If under 50 of its draws are effective, the baseline has failed; with 50 to
+# 200 it gets the best of three tries. Both are timed by the processor's clock.
 #
 # Beside the paper's problems there are two with more parameters. The *moduli* are those of the specimen, cut
 # into k × k blocks. The *cells* are the conductivities of a square, from 15 currents and 16 electrodes on its
