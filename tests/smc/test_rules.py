@@ -11,7 +11,7 @@ import gibbspde as gp
 from gibbspde.run.sampling import Run
 from gibbspde.smc import mixture, review, scouts
 from gibbspde.smc.guide import Guide
-from gibbspde.smc.moves import Chains, Memory, Mixing, slow_stage
+from gibbspde.smc.moves import Chains, Memory, Mixing, slow_moves
 from gibbspde.smc.particles import Particles
 from gibbspde.study import hard
 
@@ -51,7 +51,7 @@ def test_a_rule_saves_a_third_of_the_evaluations(name, rule, off, monkeypatch):
 
 
 def test_stages_are_hurried_while_a_shortcut_is_likely(banana):
-    assert max(stage.moves for stage in banana.stages[:-1]) == slow_stage(2)
+    assert max(stage.moves for stage in banana.stages[:-1]) == slow_moves(2)
 
 
 def test_a_mere_correction_of_the_loss_takes_few_moves(banana):

@@ -217,8 +217,7 @@ def _pilot(run: Run, penalty: Callable[[Array], Array], progress: bool) -> Linea
         aim = FIRST_AIM * match(penalty, spread - np.median(spread), len(run.problem.prior))[0]
     while True:
         aim = float(np.fmin(aim, HIGHEST_WEIGHT))
-        direct = aim < HIGHEST_WEIGHT and run.method.surrogate != "emulator"
-        for pilot in run.steps(aim, progress, shortcuts=direct):
+        for pilot in run.steps(aim, progress, shortcuts=aim < HIGHEST_WEIGHT):
             fit = linearise(run)
             found = Match.of(run.problem, fit.residuals, penalty)
             if pilot.weight >= HIGHEST_WEIGHT or np.ptp(pilot.losses) == 0:

@@ -22,6 +22,8 @@ from gibbspde.tools.arrays import Array
 FEWEST, FEWEST_FOR_OWN_CORRELATION, MOST_SCATTERED = 5, 50, 2000
 # The chance, over all channels, of seeing a trend or a shared error that is not there.
 FALSE_ALARM = 0.006
+# Noise imitates a trend less easily in a field: its gains are half those in a series.
+IN_A_FIELD = 2
 
 
 @dataclass(frozen=True)
@@ -106,8 +108,7 @@ class NoiseFit:
             if group.is_trend(rival):
                 guess = best(group.optima(trends=False))
             if len(group.units) > 1:
-                # Noise imitates a trend less easily in a field: its gains are half those in a series.
-                gain += 2 * (rival.score - guess.score)
+                gain += IN_A_FIELD * (rival.score - guess.score)
             elif rival.kind:
                 drift = Group(group.channels, self.fit, drifting=True).optimum(1)
                 gain += max(rival.score, drift.score) - guess.score

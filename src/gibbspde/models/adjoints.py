@@ -28,17 +28,14 @@ def full_gradients(system: AffineSystem, at: Coefficients, slopes: Slopes) -> Co
 def reduced_gradients(model: ReducedModel, at: Coefficients, slopes: Slopes) -> Coefficients:
     """As `full_gradients`. The `slopes` are by what the sensors see, case after case."""
     (count, terms), size = at.a.shape, len(model.observation)
-    solutions, adjoints = np.empty((2, count, model.cases, size))
+    by = Coefficients(np.empty((count, terms)), np.empty((count, len(model.loads))))
     chunk = 4 * ENTRIES_AT_ONCE // max(1, size) ** 2 + 1
     for start in range(0, count, chunk):
         solve = model.solver(at.a[rows := slice(start, start + chunk)])
-        solutions[rows] = solve(model.loads_at(at.b[rows]))
-        seen = np.tensordot(solutions[rows], model.observation, 1)
+        solutions = solve(model.loads_at(at.b[rows]))
+        seen = np.tensordot(solutions, model.observation, 1)
         pulls = slopes(seen.reshape(len(seen), -1)).reshape(seen.shape)
-        adjoints[rows] = solve(np.tensordot(pulls, model.observation.T, 1), True)
-    by_a = np.empty((count, terms))
-    for start in range(0, count, chunk):
-        pairs = adjoints[rows := slice(start, start + chunk)].mT @ solutions[rows]
-        by_a[rows] = -np.tensordot(pairs, model.matrices, ((1, 2), (1, 2)))
-    by_b = adjoints.reshape(count, -1) @ model.loads.reshape(len(model.loads), -1).T
-    return Coefficients(by_a, by_b)
+        adjoints = solve(np.tensordot(pulls, model.observation.T, 1), True)
+        by.a[rows] = -np.tensordot(adjoints.mT @ solutions, model.matrices, ((1, 2), (1, 2)))
+        by.b[rows] = adjoints.reshape(len(seen), -1) @ model.loads.reshape(len(model.loads), -1).T
+    return by

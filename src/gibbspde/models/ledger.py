@@ -53,9 +53,15 @@ class Ledger:
         return [call._replace(answer=answer) for call, answer in pairs if answer is not None]
 
     def keep(self, points: Array, answers: Sequence[Answer], repeat: Repeat) -> None:
-        with suppress(OSError):  # adding then fails too, but holds on to the calls
-            self.check(repeat)  # another run may have written meanwhile
-        self.store.add(list(map(Call, points, answers)), self._code)
+        calls = list(map(Call, points, answers))
+        try:
+            with suppress(OSError):  # adding then fails too, but holds on to the calls
+                self.check(repeat)  # another run may have written meanwhile
+            self.store.add(calls, self._code)
+        except ValueError as refusal:
+            spare = self.store.copy_elsewhere(calls)
+            refusal.add_note(f"The store did not take {len(calls)} new calls. {spare}")
+            raise
 
     def adopt(self, points: Array, readings: Array) -> None:
         """Calls that were made elsewhere. The next use of the store repeats the last of them."""

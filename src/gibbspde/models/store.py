@@ -78,7 +78,7 @@ class Store:
             self.unsaved += calls
             if calls:
                 error.add_note(f"{len(calls)} new calls will be saved at this model's next use.")
-                error.add_note(self._copy_elsewhere(calls))
+                error.add_note(self.copy_elsewhere(calls))
             raise
 
     def forget_failures(self) -> None:
@@ -153,7 +153,7 @@ class Store:
     def _unreadable(self, cause: str) -> ValueError:
         text = f"{self.path} is not a gibbspde store, or a damaged one ({cause}). It is untouched"
         if saved := self._salvage():
-            text += f", and {len(saved)} calls are sound. {self._copy_elsewhere(saved)}"
+            text += f", and {len(saved)} calls are sound. {self.copy_elsewhere(saved)}"
         return ValueError(text)
 
     def _salvage(self) -> list[Call]:
@@ -168,7 +168,7 @@ class Store:
                     calls += filter(None, _read(database, "id = ?", number))
         return calls
 
-    def _copy_elsewhere(self, calls: Sequence[Call]) -> str:
+    def copy_elsewhere(self, calls: Sequence[Call]) -> str:
         try:
             spare = Store(Path(tempfile.mkdtemp(prefix="gibbspde-")) / self.path.name)
             Store._insert(spare, calls, "")

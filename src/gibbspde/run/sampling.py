@@ -125,15 +125,15 @@ class Run:
         return self.state.particles
 
     def temper(self, weight: float, progress: bool) -> None:
-        # Away from the particles, only these two know the model or can learn it cheaply.
-        shortcuts = self.method.surrogate in (None, "pooled")
-        for _ in self.steps(weight, progress, shortcuts):
+        for _ in self.steps(weight, progress, shortcuts=True):
             pass
 
     def steps(self, weight: float, progress: bool, shortcuts: bool = False) -> Iterator[Particles]:
         """The particles after each stage up to `weight`. Leaving early skips the last check."""
         if self.finished:
             return
+        # Away from the particles, only these two know the model or can learn it cheaply.
+        shortcuts &= self.method.surrogate in (None, "pooled")
         try:
             with self.bar.shown(progress), thread_limit(self.problem):
                 if self.loss.state is self._untouched:  # it does not go on from an earlier run

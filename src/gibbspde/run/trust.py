@@ -22,7 +22,7 @@ def doubts(state: SamplerState, stages: tuple[Stage, ...]) -> Iterator[str]:
         return
     if findings.unexplored:
         yield (
-            "the particles miss part of the posterior, and tempering anew did not find it: the log "
+            "the particles miss part of the posterior, and the sampler could not mend that: the log "
             f"evidence may be off by {findings.unexplored:.2g} or more. Use more particles, narrow "
             "the prior, or reparametrise a thin ridge"
         )

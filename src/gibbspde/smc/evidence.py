@@ -11,7 +11,8 @@ from gibbspde.smc.particles import Particles
 from gibbspde.smc.proposal import Proposal
 from gibbspde.tools.arrays import Array
 
-FEWEST_DRAWS = 500
+# The bridge takes a draw for each particle up to so many, or for every other one if that is more.
+PLENTY_OF_DRAWS = 500
 # A difference of log evidences that does not matter, however sure it is.
 HARMLESS = 0.1
 # The bridge's relative error for one particle, above which the posterior is far from Gaussian.
@@ -32,7 +33,7 @@ def bridge(
     result is (NaN, inf) if they do not overlap.
     """
     prior, weight, count = proposal.prior, particles.weight, len(particles.points)
-    draws, log_q = proposal.sample(max(min(count, FEWEST_DRAWS), count // 2), rng)
+    draws, log_q = proposal.sample(max(min(count, PLENTY_OF_DRAWS), count // 2), rng)
     least = particles.losses.min()  # taken out, so that a huge offset costs no digits
     shift = np.log(count / len(draws))
     of_draws = log_target(draws, lambda x: loss(x) - least, prior, weight) - log_q + shift
@@ -65,12 +66,12 @@ class Evidences:
     floor: float  # what was certain before the last repair
 
     @property
-    def _chance(self) -> float:
+    def _allowed_gap(self) -> float:
         return float(3 * np.hypot(self.error, self.tempered.log_evidence_error) + HARMLESS)
 
     @property
     def disagree(self) -> bool:
-        return abs(self.bridged - self.tempered.log_evidence) > self._chance
+        return abs(self.bridged - self.tempered.log_evidence) > self._allowed_gap
 
     @property
     def below_floor(self) -> bool:
@@ -82,11 +83,17 @@ class Evidences:
         count, dimension = self.tempered.points.shape
         # Even a Gaussian is fitted with some error, which grows with its many entries.
         ill_fitted = self.error**2 * count > ILL_FITTED**2 + 2 * dimension**2 / count
+        # The floor lies three errors below the last value, and this one must be three above it.
         return bool(ill_fitted and self.bridged > self.floor + 6 * self.error + HARMLESS)
+
+    @property
+    def in_doubt(self) -> bool:
+        """Also if the bridge found no overlap, and so could not check the tempering."""
+        return self.disagree or self.below_floor or bool(np.isnan(self.bridged))
 
     def best(self) -> Particles:
         """With the bridge's value, if that is the more precise or the stages fell behind."""
-        behind = self.bridged - self.tempered.log_evidence > self._chance
+        behind = self.bridged - self.tempered.log_evidence > self._allowed_gap
         if behind or self.error < self.tempered.log_evidence_error:
             return replace(self.tempered, log_evidence=self.bridged, log_evidence_error=self.error)
         return self.tempered
@@ -94,7 +101,8 @@ class Evidences:
     def new_floor(self) -> float:
         """The least that a repair must find: each value so far, less its chance."""
         found = min(self.bridged, self.best().log_evidence) - 3 * self.error - HARMLESS
-        return max(found, self.floor, self.tempered.log_evidence - self._chance)
+        return float(np.nanmax([found, self.floor, self.tempered.log_evidence - self._allowed_gap]))
 
     def deficit(self) -> float:
+        """How far the best value lies below an earlier one. Never zero, which would mean no doubt."""
         return max(max(self.tempered.log_evidence, self.floor) - self.best().log_evidence, HARMLESS)

@@ -20,7 +20,7 @@ FITTED_SHARE, EQUAL_SHARE = 0.25, 0.3
 
 class Guide(Prior):
     """A Student-t at each mode, mixed with what was fitted to the particles. It stands in for the
-    prior, whose bounds it keeps."""
+    prior, and keeps its coordinates, median and spread. The fitted part may draw out of bounds."""
 
     def __init__(self, prior: Prior, modes: Modes, fitted: Proposal | None = None) -> None:
         vars(self).update(vars(prior))

@@ -30,7 +30,8 @@ class Sampler:
     ) -> Generator[SamplerState, None, SamplerState]:
         """Yield the state after each stage, until it stands for exp(−goal · loss) × prior.
 
-        With `shortcuts`, the weights on the way may be skipped.
+        The reviewed final state is returned, not yielded. With `shortcuts`, the weights on the way
+        may be skipped.
         """
         for _ in range(MOST_STAGES):
             if not state.begun or state.particles.weight < goal:
@@ -38,7 +39,7 @@ class Sampler:
                     state = self.follow_new_loss(state)
                 state = self.advance(state, goal, shortcuts)
             elif self.target.verify(state.particles.points, goal):
-                # The last check failed and changed the loss, so the last stage is done again.
+                # The target was found wanting and has changed, so the last stage is done again.
                 state = self.tempering.stage(self.follow_new_loss(state), goal)
             else:
                 state, guide = self.judge(state)
@@ -77,7 +78,7 @@ class Sampler:
         excess = Excess(guide, self.target, self.tempering.prior, goal)
         guided = replace(self.tempering, loss=excess, prior=guide)
         fresh = guided.from_draws(len(state.particles.points), 1.0)
-        losses = self.target(fresh.particles.points)
+        losses = self.target(fresh.particles.points)  # taking them out of the excess loses digits
         particles = replace(fresh.particles, weight=goal, losses=losses)
         return replace(fresh, particles=particles, findings=state.findings)
 

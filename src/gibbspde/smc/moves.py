@@ -23,6 +23,8 @@ BEST_ACCEPTANCE = 0.2
 FIT_BEFORE_MOVES = (0, 10, 20, 40, 80, 160)
 # If this much correlation is left at the next fit, mixtures are worth their cost.
 SLOW_MIXING = 0.55
+# Particles that have not moved at all still come from many ancestors.
+MOST_MEMORY = 0.9
 
 
 class Care(Enum):
@@ -33,9 +35,14 @@ class Care(Enum):
     LAST = auto()
 
 
-def slow_stage(dimension: int) -> int:
+def slow_moves(dimension: int) -> int:
     """The moves from which a stage counts as slow: a round posterior needs far fewer."""
     return 11 + dimension
+
+
+def most_moves(dimension: int) -> int:
+    """After so many a stage ends unmixed, and leaves it to the review or to a warning."""
+    return 60 + 8 * dimension
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ class Mixing:
     @property
     def redundancy(self) -> float:
         """How many particles are worth one independent draw, as in an AR(1) chain."""
-        correlation = float(np.clip(self.memory, 0, 0.9)) if self.moves or self.memory < 1 else 0.0
+        correlation = float(np.clip(self.memory, 0, MOST_MEMORY))
         return (1 + correlation) / (1 - correlation)
 
 
@@ -147,7 +154,7 @@ class AdaptiveMove:
         step, flexible, remembered = before.step, before.flexible, 1.0
         memory = Memory(chains.start, before)
         mixed = (MIXED_AT_THE_END if care is Care.LAST else MIXED_ON_THE_WAY) + 1 / np.sqrt(count)
-        most = slow_stage(dimension) if care is Care.HURRIED else 60 + 8 * dimension
+        most = slow_moves(dimension) if care is Care.HURRIED else most_moves(dimension)
         for move in range(self.moves or most):
             if move in FIT_BEFORE_MOVES:
                 flexible = flexible or (move > 0 and remembered > SLOW_MIXING)
@@ -162,7 +169,8 @@ class AdaptiveMove:
 
 
 class Memory:
-    """The largest correlation between then and now, over the parameters and the loss."""
+    """The largest correlation between then and now, over the parameters and the loss, times the
+    memory with which the moves began."""
 
     def __init__(self, start: Particles, before: Mixing) -> None:
         features = np.column_stack([start.points, start.losses])

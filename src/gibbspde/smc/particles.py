@@ -39,7 +39,8 @@ def reweight(
 ) -> Particles:
     """Multiply the shares by exp(−increment · losses) and book the factor in the evidence.
 
-    Its variance grows by the change of 1 / ESS, times the particles that one free draw is worth.
+    The log evidence's variance grows by `redundancy` times the change of 1 / ESS. The particles'
+    own weight and losses are the caller's to update.
     """
     alive = np.isfinite(losses) & (particles.shares > 0)
     if not alive.any():

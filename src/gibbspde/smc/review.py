@@ -14,7 +14,7 @@ from scipy.special import chdtri
 from gibbspde.problem.priors import Prior
 from gibbspde.smc.evidence import Evidences, bridge
 from gibbspde.smc.guide import Guide
-from gibbspde.smc.moves import Mixing, slow_stage
+from gibbspde.smc.moves import Mixing, slow_moves
 from gibbspde.smc.particles import Particles, effective_size, normalise
 from gibbspde.smc.proposal import Proposal, fit_proposal
 from gibbspde.smc.scouts import Landscape, Modes, find_modes, promising
@@ -26,10 +26,14 @@ FEWEST_TO_BRIDGE, FEWEST_TO_REPAIR = 5, 10
 MOST_MODES, DRAWS_A_MODE, MOST_REPAIRS = 24, 150, 5
 # Scouts start from so many draws of the prior, which alone reach every basin, and of each stage.
 STARTS_FROM_PRIOR, STARTS_A_STAGE = 8, 2
+# A stage's starts are chosen among so many particles, since all pairs are compared.
+COMPARED = 250
+# A scout's step costs a call for each parameter, and all of them should cost far less than a move.
+PARTICLES_A_SCOUT, CALLS_A_STEP = 25, 150
 # A shortcut is worth a try even if no stage is slow: after so many moves in all, and with so many
 # parameters from the start.
 LONG_RUN, MANY_PARAMETERS = 100, 8
-# The snapshots that a surrogate may take for one try, to learn the places where the scouts go.
+# In one try a surrogate may learn so many times where the scouts end, and as often around the modes.
 MOST_LESSONS = 15
 # A mode is weighed if Laplace's formula puts it within this of the log evidence.
 NEGLIGIBLE = 8.0
@@ -49,7 +53,8 @@ MOST_JITTER = 0.1
 class Findings:
     """What the review keeps from stage to stage, and what it could not mend."""
 
-    starts: Array = field(default_factory=lambda: np.empty((0, 0)))  # for scouts, from all stages
+    # For scouts. Each stage adds some, and a shortcut's try puts their ends in their place.
+    starts: Array = field(default_factory=lambda: np.empty((0, 0)))
     effort: int = 0  # moves so far
     next_shortcut: int = 0  # the effort before which none is tried
     repairs: int = 0  # a shortcut counts as one
@@ -69,13 +74,13 @@ class Findings:
         if particles.weight == 0:
             new = promising(particles, STARTS_FROM_PRIOR)
         else:
-            new = promising(particles, STARTS_A_STAGE, among=250)
+            new = promising(particles, STARTS_A_STAGE, COMPARED)
         return replace(self, starts=self.starts_and(new), effort=self.effort + mixing.moves)
 
     def shortcut_is_due(self, particles: Particles, mixing: Mixing) -> bool:
         dimension = particles.points.shape[1]
         many = particles.weight == 0 and dimension >= MANY_PARAMETERS
-        slow = mixing.moves >= slow_stage(dimension)
+        slow = mixing.moves >= slow_moves(dimension)
         return (many or slow or self.long_run) and self.effort >= self.next_shortcut
 
 
@@ -104,26 +109,24 @@ class Review:
         bridged, error = bridge(particles, mixing.redundancy, fitted, self.target, self.rng)
         evidences = Evidences(particles, bridged, error, findings.least_log_evidence)
         particles = evidences.best()
+        doubting = replace(findings, unexplored=evidences.deficit())
         if count < FEWEST_TO_REPAIR * dimension:
-            return particles, findings, None
+            return particles, doubting if evidences.in_doubt else findings, None
         missed = self._missed_modes(particles, findings)
         held_back = findings.repairs > 0 and not self.steered and evidences.still_growing
         unsettled = evidences.disagree or held_back
         if (len(missed) or unsettled) and findings.repairs < MOST_REPAIRS:
             findings = replace(findings, least_log_evidence=evidences.new_floor())
             return particles, *self._guide(particles, findings, particles.weight, missed, fitted)
-        if len(missed) or evidences.disagree or evidences.below_floor:
-            findings = replace(findings, unexplored=evidences.deficit())
-        return particles, findings, None
+        return particles, doubting if len(missed) or evidences.in_doubt else findings, None
 
     def shortcut(
         self, particles: Particles, findings: Findings, goal: float
     ) -> tuple[Findings, Guide | None]:
-        """A guide to the weight `goal`, if scouts agree on where the mass is and find it nearly
-        Gaussian there. Their ends become the starts of the next try."""
+        """A guide to the weight `goal`, if scouts agree on where the mass is, and tempering from
+        there pays. Their ends become the starts of the next try, each with the votes that it got."""
         count, dimension = particles.points.shape
-        # A scout's step costs a call for each parameter, and should cost far less than a move.
-        each = max(2, min(count // 25, 150 // dimension))
+        each = max(2, min(count // PARTICLES_A_SCOUT, CALLS_A_STEP // dimension))
         # Those among the best fifth are the furthest along a ridge.
         starts = np.vstack([promising(particles, each), promising(particles, each, best=0.2)])
         landscape = Landscape(self.readings, self.prior, goal)
@@ -146,7 +149,7 @@ class Review:
         origins = starts
         for _ in range(MOST_LESSONS):
             modes = find_modes(landscape, origins)
-            if self.readings.secure(ends := self._centres(modes), landscape.weight):
+            if self.readings.learn_at(ends := self._centres(modes), landscape.weight):
                 origins = ends
             elif origins is starts:
                 return modes
@@ -170,7 +173,7 @@ class Review:
         """
         draws = Guide(self.prior, modes).draw(DRAWS_A_MODE, self.rng)
         for _ in range(MOST_LESSONS):
-            if not self.readings.secure(draws, landscape.weight):
+            if not self.readings.learn_at(draws, landscape.weight):
                 break
         log_weights = self._importance(landscape, modes)[1]
         shares = normalise(log_weights * min(1, np.sqrt(6 / len(self.prior))))[0]
@@ -185,7 +188,7 @@ class Review:
 
     def _missed_modes(self, particles: Particles, findings: Findings) -> Modes:
         landscape = Landscape(self.readings, self.prior, particles.weight)
-        starts = findings.starts_and(promising(particles, STARTS_A_STAGE, among=250))
+        starts = findings.starts_and(promising(particles, STARTS_A_STAGE, COMPARED))
         starts = np.vstack([starts, self.readings.leads(particles.points, particles.weight)])
         modes = _weighty(find_modes(landscape, starts), particles.log_evidence)
         lacking = [self._lacks(particles, landscape, modes[k : k + 1]) for k in range(len(modes))]

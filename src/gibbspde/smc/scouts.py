@@ -19,6 +19,10 @@ DAMPINGS = np.array([0.1, 2])  # of a bold step and a cautious one, relative to 
 SETTLED, HOPELESS = 0.1, 50
 # A scout stops after so many steps in a row without a gain that matters.
 PATIENCE = 6
+# After a step that failed, the differences are so many times as narrow.
+NARROWING = 4
+# A scout's pace is its gain, this share of what Newton's method expects, or this of its last pace.
+CREDITED, KEPT_PACE = 0.25, 0.8
 # The least curvature: in unbounded coordinates, no prior is much wider than this implies.
 FLATTEST = 0.05
 ENTRIES_AT_ONCE = 2**21
@@ -49,7 +53,7 @@ def promising(particles: Particles, count: int, among: int = 1000, best: float =
 
 @dataclass(frozen=True)
 class Modes:
-    """Optima in the prior's unbounded coordinates."""
+    """Where scouts ended, in the prior's unbounded coordinates."""
 
     centres: Array  # (K, M)
     roots: Array  # (K, M, M); root @ root.T is the inverse of the curvature
@@ -67,13 +71,13 @@ class Modes:
 class Landscape:
     """The energy, weight · loss − log prior, in unbounded coordinates."""
 
-    target: Readings
+    source: Readings
     prior: Prior
     weight: float
 
     def readings(self, free: Array) -> Array:
         points = self.prior.from_unbounded(free.reshape(-1, free.shape[-1]))[0]
-        return self.target.explore(points).reshape(*free.shape[:-1], -1)
+        return self.source.explore(points).reshape(*free.shape[:-1], -1)
 
     def slopes(self, free: Array, readings: Array) -> Array:
         """Of the readings, (K, M, D)."""
@@ -81,7 +85,7 @@ class Landscape:
         stencils = free[:, None] + DIFFERENCE * np.eye(1 + dimension, dimension, -1)
         points = self.prior.from_unbounded(stencils.reshape(-1, dimension))[0]
         points = points.reshape(count, -1, dimension)
-        changes = self.target.explore_around(points[:, 0], readings, points[:, 1:])
+        changes = self.source.explore_around(points[:, 0], readings, points[:, 1:])
         return np.where(np.isfinite(changes), changes / DIFFERENCE, 0)
 
     def energy(self, free: Array, readings: Array | None) -> Array:
@@ -89,7 +93,7 @@ class Landscape:
         points, log_jacobian = self.prior.from_unbounded(free.reshape(-1, free.shape[-1]))
         energy = -self.prior.log_density(points) - log_jacobian
         if readings is not None:
-            energy += self.weight * self.target.losses(readings.reshape(len(points), -1), points)
+            energy += self.weight * self.source.losses(readings.reshape(len(points), -1), points)
         return np.where(np.isfinite(energy), energy, np.inf).reshape(free.shape[:-1])
 
     def expansion(
@@ -102,8 +106,8 @@ class Landscape:
         """
         dimension = free.shape[1]
         identity, (i, j) = np.eye(dimension), np.triu_indices(dimension, 1)
-        squares = None if self.prior.joints else self.target.squares(stencils @ slopes)
-        if squares is None:
+        changes = None if self.prior.joints else self.source.scaled_changes(stencils @ slopes)
+        if changes is None:
             pairs = np.vstack([identity, identity[i] + identity[j]]) @ stencils
             rises, bends = self.differences(free, readings, slopes, pairs)
             hessians = bends[:, :dimension, None] * identity
@@ -114,7 +118,7 @@ class Landscape:
         up, down = (self.energy(free[:, None] + s * widths * identity, None) for s in (1, -1))
         bends = np.nan_to_num(up + down - 2 * self.energy(free, None)[:, None], posinf=0)
         shares = stencils / widths
-        hessians = 2 * self.weight * squares @ squares.mT + shares * bends[:, None] @ shares.mT
+        hessians = 2 * self.weight * changes @ changes.mT + shares * bends[:, None] @ shares.mT
         return self.differences(free, readings, slopes, stencils)[0], hessians
 
     def differences(
@@ -179,9 +183,9 @@ class Scouts:
             state[rows[better]] = trial[best][better]
         self.damping[rows] = np.where(better, dampings[best], 10 * dampings[:, -1])
         expected = (local.gradients[:, 0] ** 2 / self.curvatures[rows]).sum(axis=1) / 2
-        # Curvatures from wide differences are not yet those of the mode.
-        expected += self.gains[rows] > 1
-        self.gains[rows] = np.where(better, gain, self.gains[rows] / 16)
+        # After a large gain the differences were wide, and not yet the mode's: the scout goes on.
+        expected += np.where(self.gains[rows] > 1, 1, 0)
+        self.gains[rows] = np.where(better, gain, self.gains[rows] / NARROWING**2)
         return gain, expected
 
     def _measure(self, rows: Array) -> Quadratic:
@@ -231,7 +235,7 @@ class Scouts:
             off = off[(excess > 0) & (before - energies[off] > excess)]
 
     def merge(self) -> None:
-        """Retire each scout that is within about a standard deviation of a better one."""
+        """Retire each scout within √M standard deviations of a better one, and M of its energy."""
         order = np.flatnonzero(self.kept)[np.argsort(self.energy[self.kept], kind="stable")]
         whitening = self.axes[order] * np.sqrt(self.curvatures[order])[:, None]
         offsets = (self.free[order] - self.free[order, None]) @ whitening
@@ -249,7 +253,7 @@ def _limited(moves: Array) -> Array:
 
 
 def find_modes(landscape: Landscape, starts: Array) -> Modes:
-    """The distinct optima, heaviest first."""
+    """The distinct ends, heaviest first. A scout that gave up or ran out of steps is at no optimum."""
     with np.errstate(all="ignore"):
         scouts = Scouts(landscape, starts)
         idle, pace = np.zeros(len(starts), dtype=int), np.zeros(len(starts))
@@ -260,7 +264,7 @@ def find_modes(landscape: Landscape, starts: Array) -> Modes:
             idle[rows] = np.where(gain < SETTLED, idle[rows] + 1, 0)
             idle[rows[expected < SETTLED]] = PATIENCE
             # A scout that could not catch up with the best, at its pace so far, gives up.
-            pace[rows] = np.maximum(np.maximum(gain, expected / 4), 0.8 * pace[rows])
+            pace[rows] = np.maximum(np.maximum(gain, CREDITED * expected), KEPT_PACE * pace[rows])
             idle[scouts.energy - scouts.energy.min() > HOPELESS + MOST_STEPS * pace] = PATIENCE
             scouts.merge()
         log_masses = np.log(2 * np.pi / scouts.curvatures).sum(axis=1) / 2 - scouts.energy

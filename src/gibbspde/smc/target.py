@@ -1,4 +1,7 @@
-"""What the sampler needs of a loss."""
+"""What the sampler needs of a loss.
+
+A point has M parameters, and its readings are the model's D predictions of the data.
+"""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -23,22 +26,22 @@ class Readings(Protocol):
     """All that the review needs to look behind the loss."""
 
     def afresh(self, points: Array) -> Array:
-        """The losses, but never from a store of earlier calls."""
+        """The losses, but never from a store of earlier calls. A surrogate answers by itself."""
 
     def leads(self, points: Array, weight: float) -> Array:
-        """Places (k, M) away from the samples at which it knows of a fair fit."""
+        """The best places (k, M) that it knows away from the samples, however poor."""
 
     def explore(self, points: Array) -> Array:
-        """The smooth readings (n, D) at points that may be far from the particles."""
+        """The readings (n, D) at points that may be far from the particles."""
 
     def explore_around(self, points: Array, readings: Array, neighbours: Array) -> Array:
         """How the readings (n, D) at the points change towards close neighbours (n, k, M)."""
 
-    def secure(self, points: Array, weight: float) -> bool:
+    def learn_at(self, points: Array, weight: float) -> bool:
         """Take a step towards `explore` being right at the points. False if none is needed."""
 
-    def squares(self, readings: Array) -> Array | None:
-        """Changes of the readings, scaled so that a loss which is a sum of squares sums theirs."""
+    def scaled_changes(self, changes: Array) -> Array | None:
+        """Of the readings, in the units whose squares the loss sums; None for any other loss."""
 
     def losses(self, readings: Array, points: Array) -> Array:
         """The losses of any readings, at no cost."""
@@ -54,4 +57,4 @@ class Target(Loss, Protocol):
         coming stage, and whether that stage is the last."""
 
     def verify(self, points: Array, weight: float) -> bool:
-        """Check the points that are about to be returned, and refine if they fail."""
+        """Check the points that are about to be returned. If they fail, refine and say True."""

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from gibbspde.problem.priors import Prior
 from gibbspde.smc.guide import Guide
-from gibbspde.smc.moves import Care, Chains, Move
+from gibbspde.smc.moves import Care, Chains, Mixing, Move
 from gibbspde.smc.particles import Particles, resample, reweight
 from gibbspde.smc.state import SamplerState
 from gibbspde.smc.target import Loss
@@ -31,7 +31,8 @@ class Tempering:
 
     def stage(self, state: SamplerState, goal: float, care: Care = Care.ON_THE_WAY) -> SamplerState:
         """Raise the weight, reweight, resample, move."""
-        particles, mixing = state.particles, state.mixing
+        particles = state.particles
+        mixing = state.mixing if state.begun else Mixing(memory=0)  # draws are independent
         weight = next_weight(particles, goal, self.ess_fraction, self.backtracking)
         increment = weight - particles.weight
         if increment == 0 and weight < goal:
@@ -39,17 +40,25 @@ class Tempering:
         weighted = reweight(particles, increment, particles.losses, mixing.redundancy)
         weighted = replace(weighted, weight=weight)
         chains = Chains(resample(weighted, self.rng, self.resampling), self.loss, self.prior)
-        # The moves must follow the mass, and show how slow it is to pass between modes. At a lone
-        # mode, or after a mere correction, they need only make up for the resampling's copies.
-        following = increment > 0 and not (isinstance(self.prior, Guide) and self.prior.lone_mode)
-        copied = 1 if following else 2 * (1 - weighted.ess / len(weighted.points))
-        mixing = replace(mixing, memory=min(1, mixing.memory * state.begun + copied))
-        if increment == 0 and state.begun and copied < HARDLY_ANY:
+        owed = self._owed(weighted, increment)
+        mixing = replace(mixing, memory=min(1, mixing.memory + owed))
+        if increment == 0 and state.begun and owed < HARDLY_ANY:
             return replace(state, particles=chains.result(), mixing=replace(mixing, moves=0))
         mixing = self.move(
             chains, weighted, mixing, Care.LAST if weight == goal else care, self.rng
         )
         return SamplerState(chains.result(), mixing, state.findings, weighted.ess)
+
+    def _owed(self, weighted: Particles, increment: float) -> float:
+        """The memory that a resampling adds, and that the moves must work off.
+
+        In full, if they have to follow the mass and show how slowly it passes between modes. At a
+        lone mode, or after a mere correction, it is that of the copies and their originals.
+        """
+        following = increment > 0 and not (isinstance(self.prior, Guide) and self.prior.lone_mode)
+        if following or self.resampling == "multinomial":  # which copies even at equal shares
+            return 1.0
+        return 2 * (1 - weighted.ess / len(weighted.points))
 
     def draw(self, count: int) -> Particles:
         """Draws from the prior, whose losses are still to be evaluated."""

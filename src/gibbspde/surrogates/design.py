@@ -10,15 +10,14 @@ from gibbspde.surrogates.process import most_informative
 from gibbspde.surrogates.protocol import finite_rows, gaps, spaced
 from gibbspde.tools.arrays import Array
 
-# The stored calls that are taken at a time, and in all: a fit takes the cube of their number.
+# The store is asked about so many places at a time, and no more once so many calls are in hand: a
+# fit takes the cube of their number.
 RECALLED, MOST_HELD = 100, 600
-# A stored call is taken if it is this much nearer to a particle than any call in hand.
-NEARER = 0.9
 # Once chance alone changes weight · loss by this much, more calls are wasted.
 HOPELESS_JITTER = 1.0
-# The share of the calls that may be repeated, and the latest ones among which they are chosen.
-REPEATED, LATEST = 0.02, 30
-# A failed check, and a second, add calls to the next, lest it pass by luck. So many may be outlying.
+# The share of the calls that may be repeated.
+REPEATED = 0.02
+# The first two checks each add calls to the next, lest it pass by luck. So many may be outlying.
 MORE_CHECKED, MOST_OUTLYING = 5, 12
 
 
@@ -91,12 +90,12 @@ class Design(Interpolant):
         return points[rows], readings[rows]
 
     def recall(self, points: Array) -> bool:
-        """Take each point's nearest stored call, failed or not, if that tells it something new."""
+        """Take each point's nearest stored call, failed or not, if it is nearer than any in hand."""
         stored = self.stored[0]
         if not len(stored) or len(self.state.atoms) >= MOST_HELD:
             return False
         to_stored, to_known = (self.distances(points, c) for c in (stored, self.state.atoms))
-        new = to_stored.min(axis=1) < NEARER * to_known.min(axis=1, initial=np.inf)
+        new = to_stored.min(axis=1) < to_known.min(axis=1, initial=np.inf)
         if new.any():
             self.call(stored[np.unique(to_stored.argmin(axis=1)[new])])
         return bool(new.any())
@@ -107,7 +106,7 @@ class Design(Interpolant):
         if self.state.repeats > REPEATED * len(self.state.atoms) or not self.calls_left:
             return
         # Stored calls prove nothing: they may have been imported with few digits.
-        own = np.flatnonzero(~among(self.process.points, self.stored[0]))[-LATEST:]
+        own = np.flatnonzero(~among(self.process.points, self.stored[0]))
         worst = own[np.argsort(-np.linalg.norm(self.process.weights[own], axis=1))]
         rows = np.flatnonzero(self.succeeded)[worst[: min(self.batch(2), self.calls_left)]]
         if not len(rows):

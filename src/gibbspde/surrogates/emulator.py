@@ -22,7 +22,7 @@ BOUND_ON_THE_WAY = 1.0
 # Errors beyond so many bounds count alike, so that one wild particle does not attract every call.
 WORST_COUNTED = 10
 # A rough model never gets there, so a stage has so many calls for each of a slope's M + 1 terms, and
-# a run so many checks. Once half of those have failed, the budget is not what is wrong.
+# a run so many checks. Once half of those are made, the budget is not what is wrong.
 CALLS_A_TERM, MOST_CHECKS = 4, 6
 # So many calls a term among the samples earn one tolerance of the bound, up to the widest.
 PLENTY, WIDEST_BOUND = 5, 0.5
@@ -39,7 +39,10 @@ LEADS = 4
 
 
 class Emulator(Design):
-    """Holds the RMS of W·|l − l̄| over the returned particles below `bound`."""
+    """Refines until it estimates the RMS of W·|l − l̄| over the returned particles below `bound`.
+
+    Here l is the model's loss, and l̄ its own. Fresh calls then check that, with some `SLACK`.
+    """
 
     @property
     def bound(self) -> float:
@@ -56,7 +59,8 @@ class Emulator(Design):
         self._begin(points)
         if self.succeeded.any():
             self._improve(spaced(points, SURVEYED), weight, ahead)
-        return len(self.state.atoms) > before
+        # Where the model is taken to fail depends on the particles too.
+        return len(self.state.atoms) > before or not self.succeeded.all()
 
     def verify(self, points: Array, weight: float) -> bool:
         if weight == 0:
@@ -88,14 +92,14 @@ class Emulator(Design):
         return Search(self, spaced(points, SURVEYED), weight).rivals(np.inf)[:LEADS]
 
     def inherit(self, state: EmulatorState) -> None:
-        """The calls stay; what was concluded under the other loss does not."""
+        """The calls stay, and any jump or jitter that they showed. The search and checks begin anew."""
         self.state = replace(
             state, checks=0, error=0.0, searched=False, starved_at=np.nan, visited=state.visited[:0]
         )
 
     def doubts(self) -> Iterator[str]:
         yield from super().doubts()
-        state, error = self.state, self.state.error * SLACK * max(self.bound, self.method.tolerance)
+        state = self.state
         if state.jitter > self.method.tolerance:
             yield (
                 "the model is not deterministic: a second call at the same parameters changed weight "
@@ -104,6 +108,7 @@ class Emulator(Design):
                 "or tighten its solver. Then start a new store or checkpoint"
             )
             return  # all else follows from that
+        error = state.measured or state.error * self.method.tolerance  # from an older checkpoint
         measured = f"fresh calls put the error of weight × loss at about {error:.2g}"
         early = state.checks < MOST_CHECKS / 2 and (state.error > 1 or not state.checks)
         if np.isfinite(state.starved_at) and early:
@@ -193,7 +198,7 @@ class Emulator(Design):
 
     def _fails_a_check(self, points: Array, weight: float) -> bool:
         """Compare with fresh calls: at ordinary samples, then at the outermost of a hundred, where
-        a jump or a kink would show."""
+        a jump or a kink would show. False also if no check can be made."""
         fresh = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
         fresh = spaced(fresh[~among(fresh, np.vstack([self.state.atoms, self.stored[0]]))], 100)
         if not len(fresh) or not self.calls_left or self.state.checks >= MOST_CHECKS:
@@ -202,9 +207,9 @@ class Emulator(Design):
         checked = np.vstack([ordinary, outlying])[: self.calls_left]
         errors = weight * gaps(self(checked), self.losses(self.call(checked), checked))
         typical = np.sqrt(np.mean(errors[: len(ordinary) or 1] ** 2))
-        error = max(typical / SLACK, errors.max() / OUTLYING_SLACK)
-        error /= max(self.bound, self.method.tolerance)
-        self.update(error=float(error), checks=self.state.checks + 1)
+        measured = float(max(typical, errors.max() * SLACK / OUTLYING_SLACK))
+        error = measured / SLACK / max(self.bound, self.method.tolerance)
+        self.update(measured=measured, error=error, checks=self.state.checks + 1)
         return error > 1
 
     def _borders_on_failures(self, points: Array) -> bool:

@@ -21,14 +21,16 @@ SURVEYED, REMEMBERED = 300, 40
 @dataclass(frozen=True, kw_only=True)
 class EmulatorState(State):
     values: Array  # the readings at the atoms; NaN where a call failed
-    remoteness: Array  # of each call that the process has been fitted to
+    # How far each call's readings lie outside the particles'. Calls beyond its end are not learnt yet.
+    remoteness: Array
     kernel: Kernel
-    visited: Array  # some particles of every stage
+    visited: Array  # draws from the prior, and then some particles of every stage
     rival: Array  # a call that shows a mode without samples; empty if there is none
     stored: int = -1  # the calls in the store when the run began, once they were counted
     repeats: int = 0  # calls that were made a second time
     jitter: float = 0.0  # the most by which that changed weight · loss
-    checks: int = 0
+    checks: int = 0  # passed or failed
+    measured: float = 0.0  # the error of weight · loss at the last of them
     searched: bool = False
     starved_at: float = np.nan  # the weight at which the budget ran out
     hiding_places: int = 0  # that the search could not rule out
@@ -152,22 +154,23 @@ class Interpolant(Surrogate[EmulatorState]):
             return to_failed / to_good
 
     def distances(self, points: Array, calls: Array) -> Array:
-        """In units of the latest particles' spread."""
+        """In units of the latest particles' spread, so each stage shifts the edge of failure."""
         kernel = self.state.kernel
         units = kernel.spread(self.state.visited[-REMEMBERED:])
         return cdist(kernel.offsets(points) / units, kernel.offsets(calls) / units)
 
     def errors(self, points: Array) -> tuple[Array, Array, Array]:
-        """The estimated |l − l̄| at the points, l̄, and the covariance behind the estimate."""
+        """The estimated gap between the model's loss l and the emulator's l̄; l̄, also where the
+        model is taken to fail; and the covariance behind the estimate."""
         with one_blas_thread(), np.errstate(all="ignore"):
-            readings, covariance = self.process.predict(points), self.process.covariance(points)
-            losses, sd = self.loss(readings, points), np.sqrt(np.abs(covariance.diagonal()))
-            shifted = (readings + sd[:, None] * shape for shape in self.process.shapes)
+            values, covariance = self.process.predict(points), self.process.covariance(points)
+            losses, sd = self.loss(values, points), np.sqrt(np.abs(covariance.diagonal()))
+            shifted = (values + sd[:, None] * shape for shape in self.process.shapes)
             errors = np.linalg.norm([gaps(self.loss(r, points), losses) for r in shifted], axis=0)
         return errors, losses, covariance
 
 
-def _ball(readings: Array) -> tuple[Array, float]:
+def _ball(rows: Array) -> tuple[Array, float]:
     """The middle of the rows, and the radius that holds nine in ten."""
-    middle = np.median(readings, axis=0)
-    return middle, float(np.quantile(np.linalg.norm(readings - middle, axis=1), 0.9))
+    middle = np.median(rows, axis=0)
+    return middle, float(np.quantile(np.linalg.norm(rows - middle, axis=1), 0.9))

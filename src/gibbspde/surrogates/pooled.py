@@ -141,7 +141,7 @@ class PooledSurrogate(ReducedBasis[PooledState]):
         readings = self.surveyor.system.as_readings(np.concatenate(changes))
         return readings.reshape(*neighbours.shape[:2], -1)
 
-    def secure(self, points: Array, weight: float) -> bool:
+    def learn_at(self, points: Array, weight: float) -> bool:
         """One snapshot at the best of the points whose loss is in doubt, if there is any.
 
         A point that fits worse than the best may err by a further quarter of the difference.

@@ -30,6 +30,8 @@ PRIOR_SDS, FURTHEST = [2, 0.7, 0.5, 10], 4.5
 FEWEST_TO_SHEAR = 50
 # The sds by which an error may exceed expectation: in length, and along any one of its directions.
 PLAUSIBLE, PLAUSIBLE_ALONG = 2, 2.5
+# A risk of 1 is allowed. A round of calls aims lower, since they will change the kernel too.
+RISK_LEFT = 0.7
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,10 @@ def principal(values: Array, scaled: Callable[[Array], Array]) -> tuple[Array, A
 
 @dataclass(frozen=True)
 class Process:
-    """`remoteness` (n,) is zero for calls that must be matched, and grows for the others."""
+    """Of `values` (n, k), the `principal` coordinates of the readings at the points.
+
+    `remoteness` (n,) is zero for calls that must be matched, and adds noise to the others.
+    """
 
     kernel: Kernel
     points: Array
@@ -109,9 +114,9 @@ class Process:
         matrix = self.kernel.between(self.inputs, self.inputs)
         noise, discount = np.exp(self.kernel.log_variances[1:])
         diagonal = noise + discount * self.remoteness**2
-        for jitter in 10.0 ** np.arange(-15, 1):
+        for padding in 10.0 ** np.arange(-15, 1):
             root, failed = lapack.dpotrf(
-                matrix + np.diag(diagonal + jitter * matrix.diagonal()), lower=1
+                matrix + np.diag(diagonal + padding * matrix.diagonal()), lower=1
             )
             if not failed:
                 break
@@ -123,7 +128,7 @@ class Process:
 
     @cached_property
     def shapes(self) -> Array:
-        """The main directions (k, D) of the readings' error, for a unit variance."""
+        """The main directions of the values' error, as rows, for a unit variance."""
         white = self.root.T @ self.weights / np.sqrt(len(self.points))
         variances, mixes = np.linalg.eigh(white @ white.T)
         needed = 1 + int((np.cumsum(variances[::-1]) < 0.99 * variances.sum()).sum())
@@ -227,7 +232,7 @@ class Process:
 
 def most_informative(covariance: Array, risks: Array, most: int, multiple: int = 1) -> Array:
     """Rows that, one after another, explain the most risk: `most`, or the first multiple of
-    `multiple` that leaves well under 1."""
+    `multiple` that leaves under `RISK_LEFT`."""
     variances, left = covariance.diagonal(), np.eye(len(risks))
     if variances.min() > 0:  # otherwise round-off has swamped the correlations
         left = covariance / np.outer(np.sqrt(variances), np.sqrt(variances))
@@ -237,6 +242,6 @@ def most_informative(covariance: Array, risks: Array, most: int, multiple: int =
         gains[chosen] = -1
         chosen.append(row := int(gains.argmax()))
         left = left - np.outer(left[row], left[row]) / max(left[row, row], 1e-3)
-        if risks @ np.abs(left.diagonal()) < 0.7 and len(chosen) % multiple == 0:
+        if risks @ np.abs(left.diagonal()) < RISK_LEFT and len(chosen) % multiple == 0:
             break
     return np.array(chosen, dtype=int)

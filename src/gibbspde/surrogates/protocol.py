@@ -27,7 +27,7 @@ Ahead = Callable[[Array], tuple[float, bool]]
 class State:
     """All that a surrogate has learnt: numbers, text, arrays, and dataclasses of those."""
 
-    atoms: Array
+    atoms: Array  # (n, M), the points at which it had the model solved
     cost: Cost = Cost()
     failures: int = 0
     timeouts: int = 0  # among the failures
@@ -35,8 +35,8 @@ class State:
     first_crash: str = ""
     width: int = 0  # of the readings, once a call has shown it
     tolerance: float = 0.0  # on the loss, as last asked for
-    size: int = 0  # of the reduced basis
-    error: float = 0.0  # the largest estimate at the last check, over its tolerance
+    size: int = 0  # of the reduced basis; or the emulator's calls that succeeded
+    error: float = 0.0  # at the last check, over what is allowed: above 1 it failed
     abandoned: bool = False  # for full solves
     why_abandoned: str = ""
 
@@ -97,15 +97,15 @@ class Surrogate(Protocol[S]):
         there = self.explore(neighbours.reshape(-1, points.shape[1]))
         return there.reshape(*neighbours.shape[:2], -1) - readings[:, None]
 
-    def secure(self, points: Array, weight: float) -> bool:
+    def learn_at(self, points: Array, weight: float) -> bool:
         """Take a step towards `explore` being right at the points. False if none is needed."""
         return False
 
-    def squares(self, readings: Array) -> Array | None:
-        """Changes of the readings, scaled so that a loss which is a sum of squares sums theirs."""
+    def scaled_changes(self, changes: Array) -> Array | None:
+        """Of the readings, in the units whose squares the loss sums; None for any other loss."""
         if not self.problem.quadratic:
             return None
-        return self.problem.scaled(readings) * np.sqrt(self.problem.data.size / readings.shape[-1])
+        return self.problem.scaled(changes) * np.sqrt(self.problem.data.size / changes.shape[-1])
 
     def losses(self, readings: Array, points: Array) -> Array:
         return self.problem.losses(readings, points)

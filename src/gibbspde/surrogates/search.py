@@ -26,6 +26,8 @@ APART = 3
 MOST_COMPARED = 5000
 # No call goes where the log prior is this much lower than at the samples.
 UNLIKELY = 10
+# Far above the risk that a round of calls may leave, so that each suspect is well explained.
+SUSPECTS_RISK = 10.0
 
 
 class Search:
@@ -51,7 +53,7 @@ class Search:
             if not len(suspects) or allowed <= 0:
                 return
             with one_blas_thread():
-                risks = np.full(len(suspects), 10.0)  # each is to be well explained
+                risks = np.full(len(suspects), SUSPECTS_RISK)
                 rows = design.choose(whole.covariance(suspects), risks, 1 + dimension)[:allowed]
             if not design.obtain(suspects[rows], suspects):
                 return
@@ -82,8 +84,7 @@ class Search:
         design, places, middle = self.design, self.places, np.median(self.points, axis=0)
         with one_blas_thread(), np.errstate(all="ignore"):
             heights = self._heights(self._fit_everywhere().predict(places), places)
-        near = (np.abs(places - middle) < self.prior.spread / 2).all(axis=1)
-        ring = places[(heights > 1) & (heights < HALO) & near & (design.clearance(places) > 1)]
+        ring = places[(heights > 1) & (heights < HALO) & (design.clearance(places) > 1)]
         if not len(ring):
             return
         if len(wanted := design.affordable(np.vstack(design.outermost(ring, len(ring))))):
@@ -131,7 +132,8 @@ class Search:
         return ends[alike & self._apart(ends) & possible]
 
     def _fit_everywhere(self) -> Process:
-        """The emulator's own process is fitted to the samples; this one serves the whole prior."""
+        """The emulator's own process is fitted to the samples; this one serves the whole prior, whose
+        draws lead the `places`. Later fits start from its kernel."""
         with one_blas_thread(), np.errstate(all="ignore"):
             whole = self.design.fit(self.kernel, self.places[:SURVEYED])
         self.kernel = whole.kernel
