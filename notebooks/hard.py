@@ -17,8 +17,9 @@
 # **The mode first.** With eight parameters or more the way from the prior is dear, so scouts set out
 # before the first stage; with fewer, once the stages have become slow. A reduced basis learns the
 # places where they end. If several scouts agree on each mode, and find it nearly Gaussian, the run
-# tempers from those modes at once, and has a single stage. Moves that follow the gradient also set out
-# from a mode that is not Gaussian, if it is far narrower than the prior. The emulator takes no shortcut.
+# tempers from those modes to the final weight, which counts as one stage. Moves that follow the gradient
+# also set out from a mode that is not Gaussian, if it is far narrower than the prior. The emulator takes
+# no shortcut.
 #
 # ## The test
 #
@@ -61,7 +62,8 @@ row[0].invert_yaxis()
 figures.legend_above(figure)
 report.show(
     figure,
-    "The sampler was tuned on the targets above the dashed line. From "
+    "The sampler was tuned on the targets above the dashed line, and one of its rules on Two "
+    "decays and Heavy tails. From "
     "`make bench PARTS='hard hard_peers'`.",
 )
 

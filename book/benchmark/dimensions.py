@@ -46,8 +46,7 @@ def reference(name: str) -> list[Record]:
         return -log_target(points, full_losses, prior, problem.weight) - log_jacobian
 
     def slopes(z: np.ndarray) -> np.ndarray:
-        z = np.clip(np.nan_to_num(z), -20, 20)
-        points, (scales, bends) = prior.from_unbounded(z)[0], stretching(prior, z)
+        points, scales, bends = stretching(prior, np.clip(np.nan_to_num(z), -20, 20))
         return ((problem.weight * steering(points) - prior.slopes(points)) * scales - bends) @ root
 
     z = prior.to_unbounded(np.tile(problem.truth, (CHAINS, 1)))

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from analysis.linear_fits import LINE, noise
 from scipy import stats
-from support import FALSE_ALARM, linear
+from support import FALSE_ALARM, direct, linear
 
 import gibbspde as gp
 from gibbspde.analysis.matching import match
@@ -119,3 +120,22 @@ def test_a_channel_that_leans_or_is_noisier_is_found(offset, size, message):
 def test_what_cannot_be_calibrated_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         gp.calibrate_weight(make(), particles=200)
+
+
+def test_the_pilot_aims_high_enough_to_skip_the_way(monkeypatch):
+    design = np.random.default_rng(0).normal(size=(200, 12))
+    problem = linear(design, [stats.norm()] * 12, design.sum(axis=1) + 0.05 * noise(0))
+    usual = gp.calibrate_weight(problem, particles=300).cost.surrogate_evaluations
+    monkeypatch.setattr("gibbspde.analysis.calibration.FIRST_AIM", 1)
+    assert gp.calibrate_weight(problem, particles=300).cost.surrogate_evaluations > 3 * usual
+
+
+def test_a_calibration_goes_on_from_its_pilot():
+    problem = direct([stats.norm(0, 1e3)] * 2, noise(0), readings=LINE.__matmul__)
+    result = gp.calibrate_weight(problem, particles=300)
+    one_run = gp.sample(problem, result.weight, 300)
+    assert result.cost.factorizations < 2 * one_run.cost.factorizations
+
+
+def test_residuals_of_one_size_do_not_make_the_weight_certain():
+    assert match(np.square, np.tile([-1.0, 1.0], 50), 1)[1] > 0.01

@@ -192,3 +192,40 @@ def test_a_dead_channel_does_no_harm():
     problem = problem_of(design, data, channels=np.repeat(["live", "dead"], 200))
     sds = gp.calibrate_weight(problem, noise="fitted").posterior.samples.std(axis=0)
     np.testing.assert_allclose(sds, np.sqrt(np.linalg.inv(LINE.T @ LINE).diagonal()), rtol=0.25)
+
+
+def test_a_direction_that_the_other_parts_hardly_see_is_not_widened_without_end():
+    """Least squares on the other three quarters would move it by over a hundred sds."""
+    design = np.c_[np.sin(40 * TIMES), np.where(TIMES < 0.25, 1, 0.04)]
+    parts = compared(design, noise(0) + 3 * (TIMES > 0.75))
+    assert not parts.agree and parts.growth[1] < 20
+
+
+def test_a_misfit_that_cannot_move_the_parameters_raises_no_alarm():
+    design = np.exp(-10 * TIMES)[:, None]
+    for seed in range(5):
+        late, early = (noise(seed) + 3 * part for part in (TIMES > 0.75, abs(TIMES - 0.37) < 0.12))
+        assert compared(design, late).agree and not compared(design, early).agree
+
+
+def test_a_trend_in_a_field_needs_less_gain_than_one_in_a_series(monkeypatch):
+    def flagged(size):
+        count = 0
+        for seed in range(12):
+            places = np.random.default_rng(seed).random((100, 2))
+            data = noise(seed, 100) + size * np.sin(2 * np.pi * places).prod(axis=1)
+            count += not compared(np.ones((100, 1)), data, fitted=True, sensors=places).agree
+        return count
+
+    usual = flagged(2.5)
+    assert flagged(0) <= stats.binom.isf(FALSE_ALARM, 12, 0.02)
+    monkeypatch.setattr("gibbspde.analysis.noise.IN_A_FIELD", 1)
+    assert flagged(2.5) < usual
+
+
+def test_the_part_that_is_named_is_one_that_moves_the_estimate():
+    """The last quarter misfits more surely, but says too little to matter."""
+    design = np.where(TIMES < 0.75, 1, 0.11)[:, None]
+    data = 0.9 * (TIMES < 0.25) - 1.5 * (TIMES > 0.75) + noise(0)
+    parts = compared(design, data)
+    assert not parts.agree and "first" in parts.labels[parts.worst]

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import sqlite3
 import subprocess
@@ -143,9 +144,11 @@ def test_new_code_is_known_by_its_answers(path):
 def test_two_simulators_that_start_together_do_not_mix(path):
     other = gp.BlackBoxModel(lambda x: 2 * x, store=path)
     model = gp.BlackBoxModel(lambda x: other.predict([2.0]) * 0 + x, store=path)
-    with pytest.raises(ValueError, match="belongs to another model"):
+    with pytest.raises(ValueError, match="belongs to another model") as refusal:
         model.predict([1.0])
     assert other.calls.readings.tolist() == [[4.0]]
+    spare = re.search(r"\S+" + re.escape(path.name), refusal.value.__notes__[-1])[0]
+    assert gp.BlackBoxModel(np.asarray, store=spare).calls.readings.tolist() == [[1.0]]
 
 
 def test_failures_are_kept_unless_they_do_not_recur(path):

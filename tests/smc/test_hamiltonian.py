@@ -104,3 +104,14 @@ def test_copies_of_a_few_particles_leave_no_direction_without_a_step():
     copies = np.random.default_rng(0).standard_normal((25, 20)).repeat(20, axis=0)
     assert np.linalg.svd(hamiltonian._root(copies))[1].min() > 0.5
     assert np.linalg.eigvalsh(np.cov(copies.T)).min() < 0.5**2 / 4
+
+
+def test_steps_of_several_sizes_mix_sooner_where_the_stiffness_varies(monkeypatch):
+    problem = linear(np.eye(20), [stats.lognorm(2)] * 20, np.ones(20))
+
+    def moves():
+        return sum(s.moves for seed in range(3) for s in gp.sample(problem, 1, 400, seed).stages)
+
+    usual = moves()
+    monkeypatch.setattr(hamiltonian, "LOG_STEP_RANGE", [np.mean(hamiltonian.LOG_STEP_RANGE)] * 2)
+    assert moves() > usual

@@ -192,3 +192,24 @@ def test_starts_among_the_best_fifth_let_the_first_shortcut_along_a_ridge_succee
 
 def test_a_shortcut_to_two_modes_needs_no_repair():
     assert finished("Two decays").state.findings.repairs == 1
+
+
+def test_multinomial_resampling_makes_copies_that_a_correction_has_to_move(banana):
+    tempering = replace(banana.sampler.tempering, resampling="multinomial")
+    points = tempering.stage(banana.state, banana.particles.weight).particles.points
+    assert len(np.unique(points, axis=0)) > 800  # without a move, 1 − 1/e of them are left
+
+
+def test_a_bridge_that_finds_no_overlap_is_reported(banana, monkeypatch):
+    monkeypatch.setattr(review, "bridge", lambda *_: (np.nan, np.inf))
+    state, guide = banana.sampler.judge(replace(banana.state, findings=review.Findings()))
+    assert guide is None and state.findings.unexplored > 0
+
+
+@pytest.mark.parametrize("error", [0, 10])
+def test_a_wrong_evidence_is_reported_where_the_particles_are_too_few_to_repair_it(error):
+    run = Run(direct([stats.norm()] * 8, np.zeros(8)), 72, 0)
+    run.temper(1, progress=False)
+    particles = replace(run.particles, log_evidence=run.particles.log_evidence + error)
+    state, guide = run.sampler.judge(replace(run.state, particles=particles))
+    assert guide is None and bool(state.findings.unexplored) == bool(error)

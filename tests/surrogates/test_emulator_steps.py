@@ -235,3 +235,24 @@ def test_a_model_that_ignores_its_parameters_leaves_the_prior(weight, tmp_path):
     assert stats.kstest(posterior.samples[:, 0], BOX.cdf).pvalue > 1e-4
     posterior.save(tmp_path / "posterior.nc")
     assert gp.Posterior.load(tmp_path / "posterior.nc").summary() == posterior.summary()
+
+
+@pytest.mark.parametrize("edge", [2, 3])
+def test_the_losses_are_taken_anew_while_the_edge_of_failure_can_shift(edge):
+    particles, calls = cloud(0, 0.1), column(-1, -0.1, 0, 0.1, 1, 2.5)
+    found = emulator(lambda x: np.where(x > edge, np.nan, x), [BOX], [0], calls, particles)
+    assert found.refine(particles, 1, lambda _: (1, False)) == (edge < 2.5)
+    assert len(found.state.atoms) == len(calls)
+
+
+@pytest.mark.filterwarnings("ignore:the emulator cannot rule out other modes")
+def test_a_posterior_far_from_the_middle_of_a_wide_prior_is_learnt():
+    times, priors = np.linspace(0, 2e3, 25), [stats.loguniform(1e-6, 1e6)] * 2
+
+    def decay(x):
+        return x[:, :1] * np.exp(-x[:, 1:] * times) / 1e4
+
+    problem = hard._problem(decay, priors, decay(np.array([[3e4, 1e-3]]))[0])
+    for seed in range(3):
+        posterior = gp.sample(problem, 200, 300, seed, method=gp.Method.emulator())
+        assert gp.audit(problem, posterior).passed and posterior.cost.factorizations < 130

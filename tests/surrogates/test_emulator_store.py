@@ -157,7 +157,7 @@ def test_a_solvers_noise_is_named_only_if_it_matters(sd):
     problem = hard._problem(lambda x: rng.normal(decay(x), sd, (len(x), len(TIMES))), PRIORS, DATA)
     posterior = gp.sample(problem, 200, 300, method=EMULATOR)
     assert any("not deterministic" in text for text in posterior.warnings) == (sd > 1e-3)
-    assert posterior.cost.factorizations < 250
+    assert posterior.cost.factorizations < 80  # no more are spent once they are hopeless
 
 
 @lenient

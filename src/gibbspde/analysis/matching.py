@@ -67,5 +67,6 @@ def match(
     if curvatures.mean() <= 0 or slopes.std() <= 1e-6 * np.abs(slopes).max():
         return np.inf, np.inf
     influences = curvatures / curvatures.mean() - (slopes - slopes.mean()) ** 2 / slopes.var()
+    # Residuals that are all of one size would make the weight seem certain.
     log_sd = max(influences.std(), 0.1) / np.sqrt(count - dimension)
     return float(curvatures.mean() / slopes.var()), float(log_sd)

@@ -43,6 +43,7 @@ class Snapshot:
         if len(record) == 0:
             return None
         cost, (count, dimension) = Cost(*map(int, record[:2])), visit.points.shape
+        # Case by case, each back-solve gave one vector: an adjoint or a solution.
         rows = cost.back_solves if visit.cases else dimension + count
         vectors = record[2:].view(visit.guesses.dtype).reshape(rows, -1)
         return cls(vectors[-(visit.cases or count) :], vectors[: -(visit.cases or count)], cost)

@@ -151,18 +151,11 @@ class Channel:
     sd: float  # in units of the loss's own scale
     correlation: Correlation
 
-    @cached_property
-    def index(self) -> Array | slice:
-        """Evenly spaced rows are a slice, which copies nothing."""
-        steps = np.unique(np.diff(self.rows))
-        even = len(steps) == 1 and steps[0] > 0
-        return slice(self.rows[0], self.rows[-1] + 1, steps[0]) if even else self.rows
-
 
 def reading_sds(channels: list[Channel]) -> Array:
     sds = np.empty(sum(len(channel.rows) for channel in channels))
     for channel in channels:
-        sds[channel.index] = channel.sd
+        sds[channel.rows] = channel.sd
     return sds
 
 
@@ -173,7 +166,7 @@ def by_channel(
     rows = values.reshape(-1, values.shape[-1])
     for channel in channels:
         if channel.correlation.kind:
-            rows[:, channel.index] = apply(channel.correlation, rows[:, channel.index])
+            rows[:, channel.rows] = apply(channel.correlation, rows[:, channel.rows])
     return rows.reshape(values.shape)
 
 

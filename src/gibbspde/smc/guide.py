@@ -56,18 +56,18 @@ class Guide(Prior):
 
     def slopes(self, points: Array) -> Array:
         if self.fitted is None:
-            scales, bends = stretching(self, free := self.to_unbounded(points))
+            _, scales, bends = stretching(self, free := self.to_unbounded(points))
             return (self.mixture.slopes(free) - bends) / scales
         steps, here = self.inward_steps(points), self.log_density(points)
         there = [self.log_density(points + steps * unit) for unit in np.eye(len(self))]
         return np.transpose(there - here) / steps
 
 
-def stretching(prior: Prior, free: Array) -> tuple[Array, Array]:
-    """∂ξ/∂z at the unbounded coordinates z, and the slopes of its logarithm, by differences."""
+def stretching(prior: Prior, free: Array) -> tuple[Array, Array, Array]:
+    """ξ at the unbounded coordinates z; by differences, ∂ξ/∂z and the slopes of its logarithm."""
     h = 1e-3
     here, up, down = (prior.from_unbounded(free + shift)[0] for shift in (0, h, -h))
-    return (up - down) / (2 * h), 2 * ((up - here) + (down - here)) / (h * (up - down))
+    return here, (up - down) / (2 * h), 2 * ((up - here) + (down - here)) / (h * (up - down))
 
 
 @dataclass(frozen=True)

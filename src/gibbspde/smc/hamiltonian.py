@@ -92,6 +92,6 @@ def _forces(prior: Prior, slopes: Slopes, weight: float, free: Array) -> Array:
 
     Any force that depends on the position alone leaves the move exact, so a rough one serves.
     """
-    points, (scales, bends) = prior.from_unbounded(_tamed(free))[0], stretching(prior, _tamed(free))
+    points, scales, bends = stretching(prior, _tamed(free))
     forces = (prior.slopes(points) - weight * slopes(points)) * scales + bends
     return np.where(np.isfinite(forces), forces, 0)

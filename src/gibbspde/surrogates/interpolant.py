@@ -138,8 +138,9 @@ class Interpolant(Surrogate[EmulatorState]):
         distances = np.linalg.norm(values - middle, axis=1)
         # Enough calls for a slope are always matched.
         radius = max(radius, np.sort(distances)[: points.shape[1] + 2][-1])
-        remoteness = np.where(distances > radius, np.minimum(distances / radius - 1, 1e6), 0) ** 1.5
-        return Process(kernel, atoms, values, remoteness).tuned(points)
+        # What a smooth fit misses grows faster than the distance. The cap is for a ball of no size.
+        beyond = np.where(distances > radius, np.minimum(distances / radius - 1, 1e6), 0)
+        return Process(kernel, atoms, values, remoteness=beyond**1.5).tuned(points)
 
     def clearance(self, points: Array) -> Array:
         """The distance to the nearest failed call over that to the nearest good one. Below 1 the
