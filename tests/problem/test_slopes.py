@@ -4,7 +4,6 @@ from scipy import stats
 from support import linear
 
 import gibbspde as gp
-from gibbspde.problem.span import SpanLoss
 from gibbspde.problem.whitening import Channel, Correlation, Sharpened, Whitened
 
 
@@ -34,5 +33,5 @@ def test_the_slopes_of_fitted_losses_agree_with_differences(base, count, kind, s
         return problem.losses(coordinates @ vectors, at)
 
     differences = [(direct(at + h) - direct(at - h)) / 2e-6 for h in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(SpanLoss(problem, vectors)(at, at), direct(at))
-    np.testing.assert_allclose(SpanLoss(problem, vectors).slopes(at).T, differences, rtol=1e-5)
+    np.testing.assert_allclose(problem.on_span(vectors)(at, at), direct(at))
+    np.testing.assert_allclose(problem.on_span(vectors).slopes(at).T, differences, rtol=1e-5)

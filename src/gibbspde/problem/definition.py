@@ -14,6 +14,7 @@ from gibbspde.models.held import Held
 from gibbspde.models.system import affine_system
 from gibbspde.problem.layout import Layout, as_channels, as_locations
 from gibbspde.problem.priors import Prior
+from gibbspde.problem.span import SpanLoss
 from gibbspde.tools.arguments import real_array
 from gibbspde.tools.arrays import Array, unmasked
 from gibbspde.tools.errors import announce
@@ -246,6 +247,10 @@ class Problem:
                 )
             losses[rows] = values.sum(axis=1)
         return np.where(np.isfinite(losses), losses, np.inf)
+
+    def on_span(self, vectors: Array) -> SpanLoss:
+        """`losses` for readings that are given by their coordinates in the vectors (k, D)."""
+        return SpanLoss(self, vectors)
 
     def slopes(self, readings: Array) -> Array:
         """Of a `ScaledLoss` by the readings (n, D)."""

@@ -1,9 +1,13 @@
 """The loss of readings that are given by their coordinates in a few vectors."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from gibbspde.problem.definition import Problem
 from gibbspde.tools.arrays import Array
+
+if TYPE_CHECKING:
+    from gibbspde.problem.definition import Problem
 
 
 class SpanLoss:
@@ -13,7 +17,7 @@ class SpanLoss:
     costs the same for any number of readings.
     """
 
-    def __init__(self, problem: Problem, vectors: Array) -> None:
+    def __init__(self, problem: "Problem", vectors: Array) -> None:
         self.problem, self.vectors, self.root = problem, vectors, None
         regular = vectors.shape[1] == problem.data.shape[-1] and np.isfinite(vectors).all()
         if regular and problem.quadratic:

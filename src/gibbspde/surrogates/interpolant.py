@@ -8,7 +8,6 @@ from scipy.spatial.distance import cdist
 
 from gibbspde.models import Cost
 from gibbspde.problem import Problem
-from gibbspde.problem.span import SpanLoss
 from gibbspde.surrogates.process import Kernel, Process, principal
 from gibbspde.surrogates.protocol import State, Surrogate, finite_rows, gaps, spaced
 from gibbspde.tools.arrays import Array
@@ -46,7 +45,7 @@ class Span:
         if self.usable.any():
             with one_blas_thread():
                 self.coordinates, self.axes = principal(values[self.usable], problem.scaled)
-                self.loss = SpanLoss(problem, self.axes)
+                self.loss = problem.on_span(self.axes)
 
 
 class Interpolant(Surrogate[EmulatorState]):

@@ -10,7 +10,6 @@ from gibbspde.models.reduced import ReducedModel
 from gibbspde.models.snapshots import Visit
 from gibbspde.models.system import AffineSystem, Coefficients
 from gibbspde.problem import Problem
-from gibbspde.problem.span import SpanLoss
 from gibbspde.surrogates.protocol import finite_rows, gaps, spaced
 from gibbspde.surrogates.refinement import Assessment
 from gibbspde.tools.arrays import Array
@@ -48,7 +47,7 @@ class Surveyor:
     def loss_on(self, observation: Array) -> Callable[[Array, Array], Array]:
         """From such coordinates and their points to the losses."""
         if self.system.plain:
-            on_span = SpanLoss(self.problem, observation)
+            on_span = self.problem.on_span(observation)
             return lambda coordinates, points: on_span(coordinates[:, 0], points)
         return lambda coordinates, points: self.problem.losses(
             self.read(coordinates, observation), points
@@ -114,7 +113,7 @@ class AdjointSurveyor(Surveyor):
         self.cases = system.rank
         units = np.eye(self.cases * system.sensors.shape[0])
         readings = self.system.as_readings(units.reshape(len(units), self.cases, -1))
-        self._of_seen = SpanLoss(problem, readings)
+        self._of_seen = problem.on_span(readings)
 
     @staticmethod
     def pays(system: AffineSystem, dimension: int) -> bool:
