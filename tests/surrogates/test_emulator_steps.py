@@ -191,6 +191,15 @@ def test_a_jump_beside_the_posterior_is_reported_if_the_parameter_can_undo_it(un
     assert (found.state.atoms > 0.2).any() and found.state.surprised == undone
 
 
+def test_the_ring_of_calls_stays_within_half_the_priors_spread():
+    particles, calls = cloud(0, 0.2), column(-2, -1, -0.3, 0, 0.3, 1, 2)
+    found = emulator(lambda x: x, [BOX], [0], calls, particles)
+    Search(found, particles, 1 / (2 * 0.2**2))._surround()
+    added = found.state.atoms[len(calls) :, 0]
+    assert added.min() < -1 and added.max() > 1
+    assert np.abs(added - np.median(particles)).max() < found.problem.prior.spread[0] / 2
+
+
 def searched(readings, prior, calls):
     particles = cloud(2, 0.003)
     found = emulator(readings, [prior], readings(column(2))[0], calls, particles)

@@ -84,7 +84,9 @@ class Search:
         design, places, middle = self.design, self.places, np.median(self.points, axis=0)
         with one_blas_thread(), np.errstate(all="ignore"):
             heights = self._heights(self._fit_everywhere().predict(places), places)
-        ring = places[(heights > 1) & (heights < HALO) & (design.clearance(places) > 1)]
+        # Further out, the ring would cost more calls and find no more than the search for suspects.
+        near = (np.abs(places - middle) < self.prior.spread / 2).all(axis=1)
+        ring = places[(heights > 1) & (heights < HALO) & near & (design.clearance(places) > 1)]
         if not len(ring):
             return
         if len(wanted := design.affordable(np.vstack(design.outermost(ring, len(ring))))):
