@@ -53,10 +53,11 @@ grid[1, 1].set(
     xlabel="error against the published mean (%)", ylabel="share of the cells", xscale="log"
 )
 report.show(figure, "One run with 500 particles, from <code>make bench PARTS=membrane</code>.")
+warned = "; ".join(f"“{text}”" for text in run["warnings"])
 others = " and ".join(f"{error:.1%}" for error in run["other_seeds"])
 report.say(
     f"The run took {run['seconds'] / 60:.1f} minutes and {run['factorizations']:,.0f} factorisations, and "
-    f"gave {len(run['warnings'])} warnings. The median error of its 64 means is "
+    f"{f'warned: {warned}' if warned else 'did not warn'}. The median error of its 64 means is "
     f"{np.median(run['errors']):.1%}; two other seeds give {others}. Of the cells, "
     f"{np.sum(np.array(run['errors']) < 0.1)} are within 10 %, and {np.sum(np.array(run['errors']) > 0.5)} "
     "err by over 50 %. "
