@@ -104,8 +104,9 @@ report.table(
 # **Small features.** On [the hard targets](../hard/hard.ipynb), {glue:text}`hard_right:.0f` runs are right,
 # {glue:text}`hard_warned:.0f` warn and {glue:text}`hard_silent:.0f` are silently wrong, on
 # {glue:text}`silent_targets`. A few dozen calls cannot find a feature that fills a small part of the prior
-# and leaves no trace outside it, and they can pass over a small jump in a tail of the posterior. If you
-# expect either, narrow the prior or sample exactly.
+# and leaves no trace outside it, and they can pass over a small jump in a tail of the posterior. Now and
+# then a run also loses the far stretch of a long, thin ridge. If you expect any of these, narrow the prior
+# or sample exactly.
 
 # %% tags=["remove-cell"]
 pdes, everyday, batched = (
