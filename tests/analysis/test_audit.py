@@ -105,6 +105,17 @@ def test_a_mesh_that_is_fine_enough_passes():
     assert report.passed and np.abs(report.shift).max() < 0.25
 
 
+@pytest.mark.filterwarnings("ignore::gibbspde.TrustWarning")  # of so few particles
+def test_the_sampling_error_of_few_particles_is_not_blamed_on_the_mesh():
+    def largest_shift(size):
+        coarse, finer, _ = with_error(size)
+        return np.abs(gp.audit(coarse, gp.sample(coarse, 50, 40), finer=finer).shift).max()
+
+    # Two means of 40 samples differ by 0.2 sds. These meshes move one by 0.007 and by 3.4 sds.
+    assert largest_shift(1e-4) < 0.02
+    assert largest_shift(0.05) > 2
+
+
 def test_a_difference_that_varies_within_the_posterior_is_not_called_corrected():
     coarse, finer, _ = with_error(0)
     rough = gp.BlackBoxModel(lambda xi: finer.predict(xi + 0.1 * np.sin(300 * xi)))

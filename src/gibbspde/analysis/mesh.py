@@ -22,6 +22,9 @@ from gibbspde.tools.workers import Workers
 MOST_ROUNDS, CHECKS, SURVEYED = 7, 4, 200
 # In standard deviations: a shift that turns 90 % coverage into 85 %, and one that ends the rounds.
 MATTERS, SETTLED = 0.5, 0.1
+# The means of two runs of m particles may differ by BY_CHANCE / √m sds: four standard errors, if
+# each run is worth m / 2 independent draws.
+BY_CHANCE = 8
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,9 @@ def compare_meshes(
     error *= float(np.linalg.norm(sizes**2) / (sizes @ sizes or 1))
     free, shift = problem.prior.free, np.zeros(len(centre))
     shift[free] = (found.samples.mean(axis=0) - centre)[free] / posterior.samples.std(axis=0)[free]
+    # What may be sampling error counts only as far as the correction could have caused it.
+    possible = _reach(corrected, weight, points, readings, -correction)
+    shift = np.where(np.abs(shift) < BY_CHANCE / count**0.5, shift.clip(-possible, possible), shift)
     cost = found.cost + meshes.fine.state.cost + meshes.coarse.state.cost
     doubts = _doubts(posterior.by_name(shift), error)
     others = found.warnings if method == posterior.method else ()
