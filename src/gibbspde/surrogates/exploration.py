@@ -18,8 +18,9 @@ CALLS_A_PARAMETER = 13
 # The posterior's edge lies EDGE + M above the median sample in weight · loss, and its surroundings
 # reach HALO times as high.
 EDGE, HALO = 10, 20
-# There a smooth model stays within so many predicted sds, or this fraction of the way to the posterior.
-SURPRISE, SHARE_OF_THE_WAY = 8, 0.3
+# A call there may lie behind a jump if it is foretold worse than this fraction of its way to the
+# posterior. It does if a piece of the way as short as SHORTEST_PIECE accounts for that.
+SHARE_OF_THE_WAY, SHORTEST_PIECE = 0.3, 1 / 64
 # By chance, this fraction of all places seems as if it might have the posterior's readings.
 SHARE_BY_CHANCE = 0.01
 # Another mode lies so many sds of one mode from each sample, along some parameter.
@@ -121,40 +122,66 @@ class Exploration:
             return
         if len(wanted := design.affordable(np.vstack(design.outermost(ring, len(ring))))):
             design.call(wanted)
-            atoms, values = (
-                design.state.atoms[design.components.usable],
-                design.components.coordinates,
-            )
-            # A emulator that has smoothed over a jump between stored calls is surprised no more. So
-            # those out to a little beyond the ring are hidden too, unless this run retraces theirs.
+            atoms, values = self._usable_calls()
+            # An emulator that has smoothed over a jump between earlier calls is surprised no more.
+            # So those out to a little beyond the ring are judged too.
             within = (np.abs(atoms - middle) < 1.5 * np.abs(ring - middle).max(axis=0)).all(axis=1)
-            old = among(atoms, design.stored[0]) & ~among(wanted, design.stored[0]).all()
-            hidden = among(atoms, wanted) | (old & within & (self._heights(values, atoms) > 1))
-            design.update(surprised=self._jumps(atoms, values, hidden))
+            around = among(atoms, wanted) | (within & (self._heights(values, atoms) > 1))
+            design.update(surprised=self._jumps(around))
             design.learn(self.points)
 
-    def _jumps(self, atoms: Array, values: Array, hidden: Array) -> bool:
-        """Whether a `hidden` call is far from what the others foretell, in such a way that the
-        model, if it stayed that far off, would fit the data somewhere."""
+    def _usable_calls(self) -> tuple[Array, Array]:
+        components = self.design.components
+        return self.design.state.atoms[components.usable], components.coordinates
+
+    def _jumps(self, hidden: Array) -> bool:
+        """Whether the model jumps on the way to a `hidden` call. A call is suspected if the others
+        foretell it badly, and if the model, staying that far off, would fit the data somewhere."""
+        atoms, values = self._usable_calls()
         if not hidden.any() or (~hidden).sum() < len(self.prior) + 2:
             return False
         with one_blas_thread(), np.errstate(all="ignore"):
             blind = GaussianProcess(
                 self.kernel, atoms[~hidden], values[~hidden], np.zeros((~hidden).sum())
-            )
-            blind, atoms = blind.tuned(self.places[:SURVEYED]), atoms[hidden]
+            ).tuned(self.places[:SURVEYED])
             foretold, goal = blind.predict(atoms), self.design.middle_and_radius(self.points)[0]
-            way, misses = np.linalg.norm(foretold - goal, axis=1), values[hidden] - foretold
-            allowed = np.maximum(SURPRISE * blind.sds(atoms), SHARE_OF_THE_WAY * way)
-            ends = blind.approach(goal - misses, atoms, self.prior)
-            fitting = self._heights(blind.predict(ends) + misses, ends) < 1
-        return bool((fitting & (np.linalg.norm(misses, axis=1) > allowed)).any())
+            way, misses = np.linalg.norm(foretold - goal, axis=1), values - foretold
+            rows = np.flatnonzero(
+                hidden & (np.linalg.norm(misses, axis=1) > SHARE_OF_THE_WAY * way)
+            )
+            if not len(rows):
+                return False
+            ends = blind.approach(goal - misses[rows], atoms[rows], self.prior)
+            heights = self._heights(blind.predict(ends) + misses[rows], ends)
+        if not (heights < 1).any():
+            return False
+        line = [np.linalg.norm(values - goal, axis=1).argmin(), rows[np.nanargmin(heights)]]
+        return self._bisect(blind, atoms[line], misses[line])
+
+    def _bisect(self, trend: GaussianProcess, line: Array, misses: Array) -> bool:
+        """Whether most of the change in the `misses` of the `trend`, from one end of the `line` to
+        the other, stays in one ever shorter piece. That of a curve or a kink is spread along it."""
+        design, axes = self.design, self.design.components.axes  # new calls will turn the axes
+        whole, length = np.linalg.norm(misses[1] - misses[0]), 1.0
+        misses = misses @ axes[1:]
+        while length > SHORTEST_PIECE:
+            line = np.linspace(line[0], line[1], design.batch(1) + 2)
+            if len(design.affordable(inner := line[1:-1])) < len(inner):
+                break  # the suspicion stands
+            found = design.call(inner) - axes[0] - trend.predict(inner) @ axes[1:]
+            misses = np.vstack([misses[0], found, misses[1]])
+            steps = np.linalg.norm(design.problem.scaled(np.diff(misses, axis=0)), axis=1)
+            if not steps.max() > whole / 2:
+                return False
+            piece = slice(steps.argmax(), steps.argmax() + 2)
+            line, misses, length = line[piece], misses[piece], length / len(steps)
+        return True
 
     def _modes(self) -> Array:
         """A sample, and a call in each other place where the model fits as well."""
         design = self.design
-        calls = design.state.atoms[design.components.usable]
-        heights = self._heights(design.components.coordinates, calls)
+        calls, values = self._usable_calls()
+        heights = self._heights(values, calls)
         fitting = calls[np.argsort(heights)[: (heights < 1).sum()]]
         best = self.points[[design(self.points).argmin()]]
         return self.distinct(np.vstack([best, fitting]).clip(*self.prior.interior))
