@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 import numpy as np
-from ours import Record, isolated, measure, solve_clock, timed
+from ours import LEAST_SEEDS, Record, isolated, measure, solve_clock, timed
 from scipy import sparse, stats
 from scipy.sparse.linalg import splu
 from skfem import (
@@ -57,11 +57,11 @@ def cube(cells: int) -> gp.AffineModel:
     )
 
 
-def solid(cells: int, threads: int, with_superlu: bool) -> list[Record]:
+def solid(cells: int, threads: int, seed: int = 0, with_superlu: bool = False) -> list[Record]:
     os.environ["MKL_NUM_THREADS"] = str(threads)
     problem, known = _observed(cube(cells), [1, 3, 2, 4], 0.05)
     model, spent = problem.model, solve_clock()
-    record = measure(problem, known, 0, 1000, None)
+    record = measure(problem, known, seed, 1000, None)
     record |= {"unknowns": model.loads.shape[1], "solve_seconds": sum(spent), "threads": threads}
     if with_superlu:
         matrix = sum(model.matrices[1:], model.matrices[0]).tocsc()
@@ -97,6 +97,6 @@ def audited(name: str) -> list[Record]:
 
 
 def compare() -> Record:
-    runs = [(24, 1, True), (24, 2, False), (40, 2, False)]
-    solids = [isolated(solid, *arguments)[0] for arguments in runs]
+    smallest = [isolated(solid, 24, 1, seed, True)[0] for seed in range(LEAST_SEEDS)]
+    solids = [smallest, isolated(solid, 24, 2), isolated(solid, 40, 2)]
     return {"solids": solids} | {name: isolated(audited, name) for name in ("loads", "sweep")}

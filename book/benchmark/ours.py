@@ -119,7 +119,7 @@ def ablation() -> Record:
         ),
     }
     return {
-        name: isolated(runs, "inclusion_10", 1 if method.surrogate == "local" else 3, method)
+        name: isolated(runs, "inclusion_10", LEAST_SEEDS, method)
         for name, method in variants.items()
     }
 
@@ -198,7 +198,11 @@ def busy_model(xi: np.ndarray) -> np.ndarray:
     return xi
 
 
-def workers() -> Record:
+def workers() -> list[Record]:
+    return [with_two_workers(seed) for seed in range(LEAST_SEEDS)]
+
+
+def with_two_workers(seed: int) -> Record:
     from distributed import Client
 
     problem = gp.Problem(gp.BlackBoxModel(busy_model), {"x": stats.norm()}, [0.5])
@@ -208,7 +212,7 @@ def workers() -> Record:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gp.TrustWarning)
             gp.sample(problem, 0, 8, executor=executor, progress=False)
-        return timed(gp.sample, problem, 1, 150, executor=executor, progress=False)[0]
+        return timed(gp.sample, problem, 1, 100, seed, executor=executor, progress=False)[0]
 
     record = {"serial": seconds(None)}
     with ProcessPoolExecutor(2, SPAWN) as pool:
@@ -224,6 +228,6 @@ def workers() -> Record:
 
         joined: list[float] = []
         threading.Timer(1, join).start()
-        gp.sample(problem, 1, 150, executor=client, progress=False)
+        gp.sample(problem, 1, 100, seed, executor=client, progress=False)
         record["dask_late"] = time.perf_counter() - joined[0]
     return record
