@@ -33,7 +33,6 @@ results_file: str = "book/benchmark/results.json"
 
 # %% tags=["remove-input"]
 import json
-import textwrap
 import warnings
 from pathlib import Path
 
@@ -214,7 +213,7 @@ report.say(
 twin = twins.stagnant(np.random.default_rng(seed))
 with warnings.catch_warnings(action="ignore"):  # the result lists them
     wrong = gp.calibrate_weight(twin.problem, noise="fitted")
-print(textwrap.fill(wrong.warnings[0], 90))
+print(wrong.warnings[0])
 
 # %% tags=["remove-input"]
 figure = gp.plots.parts(wrong)

@@ -30,11 +30,11 @@ def say(text: str) -> None:
     display(Markdown(text.replace(" %", "\N{NO-BREAK SPACE}%")))
 
 
-def _png(figure: Figure) -> str:
+def _png(figure: Figure) -> bytes:
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=DOTS_PER_INCH, facecolor="white")
     plt.close(figure)
-    return base64.b64encode(content.getvalue()).decode()
+    return content.getvalue()
 
 
 def _description(figure: Figure, caption: str) -> str:
@@ -78,7 +78,7 @@ def listing(*functions: Any) -> None:
 
 def show(figure: Figure, caption: str, paper: str = "") -> None:
     width, description = int(figure.get_figwidth() * 90), _description(figure, caption)
-    display(Image(base64.b64decode(_png(figure)), width=width, alt=description))
+    display(Image(_png(figure), width=width, alt=description))
     _caption(caption, paper)
 
 
@@ -87,7 +87,8 @@ def slider(frames: Sequence[Figure], caption: str) -> None:
     last = len(frames) - 1
     images = "".join(
         f'<img alt="{html.escape(_description(frame, caption))}" '
-        f'src="data:image/png;base64,{_png(frame)}" {"hidden" * (i < last)}>'
+        f'src="data:image/png;base64,{base64.b64encode(_png(frame)).decode()}" '
+        f"{'hidden' * (i < last)}>"
         for i, frame in enumerate(frames)
     )
     switch = (
