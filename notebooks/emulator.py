@@ -47,10 +47,10 @@ report.slider(
 # A process knows nothing of what happens between its calls. So before a run returns, it spends fresh
 # calls in four places: around the posterior, where a jump would hide a better fit; at the ends of each
 # parameter's prior, where a mirrored mode would show; wherever else it finds that the readings might yet
-# match the data; and at ordinary and outlying samples. If they contradict the
-# emulator, it is refined and checked with more calls. After six failed checks the run
-# [warns](../../warnings.md) that the model jumps. It also repeats a few calls, to see whether the model is
-# deterministic.
+# match the data; and at ordinary and outlying samples. Towards a call that it foretold badly it bisects,
+# which tells a jump from a kink. If the calls contradict the emulator, it is refined and checked with
+# more calls. After six failed checks the run [warns](../../warnings.md) that the model jumps. It also
+# repeats a few calls, to see whether the model is deterministic.
 #
 # ## What it takes
 #

@@ -74,12 +74,10 @@ def test_a_rough_model_is_right_or_warned_of_as_often_as_the_manual_says(name):
         doubted = any("emulator" in text for text in posterior.warnings)
         return doubted or target.is_right(posterior.samples, posterior.log_evidence)
 
-    if name == "jump in the tail":  # the manual admits that it can pass over one
+    if name in ("jump in the tail", "large jump"):  # the manual admits that it can pass over these
         assert_mostly(trial, failing=0.05)
         smooth = hard._on_grid(hard._problem(decay, PRIORS, DATA), 200, *grid)
         assert not target.is_right(np.transpose(smooth.percentiles), smooth.log_evidence)
-    elif name == "large jump":  # and that one run in five misses a better fit behind one
-        assert_mostly(trial, failing=0.2, most=20)
     else:
         assert trial(0)
 

@@ -192,6 +192,22 @@ def test_a_jump_beside_the_posterior_is_reported_if_the_parameter_can_undo_it(un
     assert (found.state.atoms > 0.2).any() and found.state.surprised == undone
 
 
+@pytest.mark.parametrize(
+    ("change", "jumps"),
+    [
+        (lambda x: 1.0 * (x > 0.2), True),
+        (lambda x: 4 * np.maximum(x - 0.2, 0), False),
+        (lambda x: 30 * np.maximum(x - 0.1, 0) ** 3, False),
+    ],
+    ids=["jump", "kink", "curve"],
+)
+def test_bisection_tells_a_jump_from_other_surprises(change, jumps):
+    particles, calls = cloud(0, 0.02), column(-2, -1, -0.03, 0, 0.03, 0.4)
+    found = emulator(lambda x: x - change(x), [BOX], [0], calls, particles)
+    assert Exploration(found, particles, 1250)._jumps(calls[:, 0] == 0.4) == jumps
+    assert (found.state.atoms[len(calls) :] < 0.4).sum() in ([6] if jumps else [1, 2, 3])
+
+
 def test_the_ring_of_calls_stays_within_half_the_priors_spread():
     particles, calls = cloud(0, 0.2), column(-2, -1, -0.3, 0, 0.3, 1, 2)
     found = emulator(lambda x: x, [BOX], [0], calls, particles)
