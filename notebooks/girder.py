@@ -68,9 +68,8 @@ model = gp.AffineModel(
 problem = gp.Problem(model, example.prior, example.data)
 posterior = gp.sample(problem, example.weight, seed=seed)
 print(posterior, gp.audit(problem, posterior), sep="\n")
-print(
-    f"The second quarter has lost over 20 % with probability {np.mean(posterior['theta2'] < 0.8):.2f}."
-)
+damaged = np.mean(posterior["theta2"] < 0.8)
+print(f"The second quarter has lost over 20 % with probability {damaged:.2f}.")
 corner = gp.plots.corner(posterior, example.truth)
 
 # %% [markdown]

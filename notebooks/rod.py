@@ -69,15 +69,11 @@ posterior = gp.sample(problem, weight, particles, seed)
 print(posterior, gp.audit(problem, posterior), sep="\n")
 
 # %% [markdown]
-# The table gives each parameter's mean, sd and quantiles, in W/cm² for the flux and W/cm²/K for the
-# convection. The {term}`evidence` above it serves to compare models, and the line below it is the cost.
-# The sampler works on a {term}`surrogate`, a cheap copy of the model, so it factorised the full matrix
-# only a few times. A back-solve reuses such a factorisation, and a reduced solve is one of the
-# surrogate.
+# The summary reads as [in five minutes](../first/first.ipynb), in W/cm² for the flux and W/cm²/K for the
+# convection. Its {term}`evidence` serves to compare models.
 #
-# The {term}`audit` then solved the full model at some samples, and compared its loss $l$ with the
-# surrogate's $\bar l$. An error $W|l - \bar l|$ of 0.1 would change the posterior's density by about
-# 10 %. The audit's percentage is the most that so few samples can prove, and grows with their number.
+# The {term}`audit` then solved the full model at some samples, and compared its loss with the
+# {term}`surrogate`'s. An error of 0.1 in weight × loss would change the posterior's density by about 10 %.
 
 # %% tags=["remove-input"]
 metrics, published = {}, None if data_file else [-18.41, 0.00191]

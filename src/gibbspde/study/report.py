@@ -27,7 +27,10 @@ _figure_numbers = itertools.count(1)
 
 
 def say(text: str) -> None:
-    display(Markdown(text.replace(" %", "\N{NO-BREAK SPACE}%")))
+    """No line breaks between a number and its per cent sign or its error."""
+    space = "\N{NO-BREAK SPACE}"
+    text = re.sub(r"(?<=\d) ?%(?!\w)", f"{space}%", text)
+    display(Markdown(text.replace(" ± ", f"{space}±{space}")))
 
 
 def _png(figure: Figure) -> bytes:
