@@ -198,8 +198,9 @@ def test_a_jump_beside_the_posterior_is_reported_if_the_parameter_can_undo_it(un
         (lambda x: 1.0 * (x > 0.2), True),
         (lambda x: 4 * np.maximum(x - 0.2, 0), False),
         (lambda x: 30 * np.maximum(x - 0.1, 0) ** 3, False),
+        (lambda x: np.maximum(x - 0.1, 0) + 40 * np.maximum(0.15 - abs(x - 0.22), 0), False),
     ],
-    ids=["jump", "kink", "curve"],
+    ids=["jump", "kink", "curve", "hill"],
 )
 def test_bisection_tells_a_jump_from_other_surprises(change, jumps):
     particles, calls = cloud(0, 0.02), column(-2, -1, -0.03, 0, 0.03, 0.4)

@@ -162,7 +162,7 @@ class Exploration:
         """Whether most of the change in the `misses` of the `trend`, from one end of the `line` to
         the other, stays in one ever shorter piece. That of a curve or a kink is spread along it."""
         design, axes = self.design, self.design.components.axes  # new calls will turn the axes
-        whole, length = np.linalg.norm(misses[1] - misses[0]), 1.0
+        largest, length = np.linalg.norm(misses[1] - misses[0]), 1.0
         misses = misses @ axes[1:]
         while length > SHORTEST_PIECE:
             line = np.linspace(line[0], line[1], design.batch(1) + 2)
@@ -171,8 +171,9 @@ class Exploration:
             found = design.call(inner) - axes[0] - trend.predict(inner) @ axes[1:]
             misses = np.vstack([misses[0], found, misses[1]])
             steps = np.linalg.norm(design.problem.scaled(np.diff(misses, axis=0)), axis=1)
-            if not steps.max() > whole / 2:
+            if not steps.max() > largest / 2:
                 return False
+            largest = max(largest, steps.max())  # the trend may be worse between the ends
             piece = slice(steps.argmax(), steps.argmax() + 2)
             line, misses, length = line[piece], misses[piece], length / len(steps)
         return True
