@@ -236,6 +236,24 @@ def test_the_search_probes_beyond_calls_that_show_only_a_trend():
     assert found.mode_candidates(particles, 5000)[0] < -1  # a start in the mirrored basin
 
 
+def test_a_distant_failure_does_not_rule_out_a_mirrored_mode():
+    """The failure at −2.9 is the nearest call to the mode at −2."""
+
+    def readings(x):
+        return np.where(x < -2.8, np.nan, x**2)
+
+    found, particles = searched(readings, BOX, column(-2.9, -0.7, 0, 1, 1.9, 2, 2.1, 2.9))
+    assert found.mode_candidates(particles, 5000)[0] == pytest.approx(-2, abs=0.05)
+
+
+def test_no_point_is_called_twice_however_risky_it_seems():
+    particles = cloud(0, 0.3)[:6]
+    found = emulator(np.sin, [BOX], [0], particles[:4], particles)
+    risks = np.array([9, 9, 9, 9, 1, 2.0])
+    assert found.choose(particles, np.eye(6), risks, 1).tolist() == particles[5:].tolist()
+    assert not len(found.choose(particles[:4], np.eye(4), risks[:4], 1))
+
+
 def test_a_place_between_two_modes_is_apart_from_the_samples():
     particles = np.vstack([cloud(2, 0.003), cloud(-2, 0.003)])[::2]
     found = emulator(lambda x: x**3 - 4 * x, [BOX], [0], column(-2, -1, 0, 1, 2), particles)

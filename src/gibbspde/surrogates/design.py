@@ -43,8 +43,12 @@ class Design(Interpolant):
         """Rounded up, so that no worker idles."""
         return -(-count // self.method.snapshot_batch) * self.method.snapshot_batch
 
-    def choose(self, covariance: Array, risks: Array, most: int) -> Array:
-        return most_informative(covariance, risks, self.batch(most), self.method.snapshot_batch)
+    def choose(self, points: Array, covariance: Array, risks: Array, most: int) -> Array:
+        """The points where calls would explain the most risk. A second call would tell nothing."""
+        if not (new := ~among(points, self.state.atoms)).any():
+            return points[:0]
+        covariance, multiple = covariance[np.ix_(new, new)], self.method.snapshot_batch
+        return points[new][most_informative(covariance, risks[new], self.batch(most), multiple)]
 
     def outermost(self, points: Array, most: int, count: int = 0) -> tuple[Array, Array]:
         """Points with the lowest or highest value of some parameter; and others, `count` in all."""

@@ -213,9 +213,9 @@ class Emulator(Design):
         if (last and borderline > BORDERLINE) or masses @ (clearance < 1) > SEEMING_TO_FAIL:
             # The emulator knows nothing of failures, so these calls just spread along their edge.
             nearness = np.exp(-2 * self.distances(points, points) ** 2)
-            return points[self.choose(nearness, len(points) * masses * (clearance < CLEAR), count)]
+            return self.choose(points, nearness, len(points) * masses * (clearance < CLEAR), count)
         risks = masses * np.minimum(coming * errors / bound, WORST_COUNTED) ** 2
-        return points[self.choose(covariance, risks, count)] if risks.sum() > 1 else points[:0]
+        return self.choose(points, covariance, risks, count) if risks.sum() > 1 else points[:0]
 
     def _fails_a_check(self, points: Array, weight: float) -> bool:
         """Compare with fresh calls: at ordinary samples, then at the outermost of a hundred, where

@@ -49,6 +49,7 @@ class Exploration:
     def __init__(self, design: Design, points: Array, weight: float) -> None:
         self.design, self.points, self.weight = design, points, weight
         self.prior, self.places = design.problem.prior, spaced(design.state.visited, 2 * SURVEYED)
+        self.ends = np.quantile(self.places[:SURVEYED], [TAIL, 1 - TAIL], axis=0)
         self.level = np.median(design(points))
         self.kernel = replace(design.state.kernel, centre=np.median(self.places[:SURVEYED], axis=0))
         # The sd of all samples would span their modes. The typical gap between quantiles does not.
@@ -84,12 +85,12 @@ class Exploration:
             if not len(suspects) or allowed <= 0:
                 return
             with one_blas_thread():
-                risks = np.full(len(suspects), SUSPECTS_RISK)
-                rows = design.choose(whole.covariance(suspects), risks, min(1 + dimension, allowed))
-            if not design.obtain(suspects[rows], suspects):
+                risks, most = np.full(len(suspects), SUSPECTS_RISK), min(1 + dimension, allowed)
+                wanted = design.choose(suspects, whole.covariance(suspects), risks, most)
+            if not len(wanted) or not design.obtain(wanted, suspects):
                 return
             design.learn(self.points)
-            spent += len(rows)
+            spent += len(wanted)
 
     def rivals(self, margin: float = 0) -> Array:
         """The calls far from all samples, stored ones included and the likeliest first, whose log
@@ -198,15 +199,20 @@ class Exploration:
     def _probes(self) -> Array:
         """Each mode with one parameter at an end of its prior, unless a call is near there. Beyond
         its calls the emulator continues their trend, and is sure of it even if the model turns back."""
-        draws, calls = self.places[:SURVEYED], self.design.state.atoms
-        ends = np.quantile(draws, [TAIL, 1 - TAIL], axis=0)
-        axes = np.eye(len(self.prior), dtype=bool)
-        probes = np.vstack([np.where(axes, end, mode) for mode in self._modes() for end in ends])
+        axes, calls = np.eye(len(self.prior), dtype=bool), self.design.state.atoms
+        probes = np.vstack(
+            [np.where(axes, end, mode) for mode in self._modes() for end in self.ends]
+        )
         known = len(calls)
         for probe in probes[self._near(probes, self.points) == 0]:
-            if (np.abs(calls - probe) > NEAR * (ends[1] - ends[0])).any(axis=1).all():
+            if not self._tried(probe[None], calls)[0]:
                 calls = np.vstack([calls, probe])
         return calls[known:]
+
+    def _tried(self, points: Array, calls: Array) -> Array:
+        """Where one of the calls is near, on the scale of the prior."""
+        offsets = np.abs(points[:, None] - calls)
+        return (offsets <= NEAR * (self.ends[1] - self.ends[0])).all(axis=2).any(axis=1)
 
     def _suspects(self, whole: GaussianProcess) -> Array:
         """Places outside the posterior that might yet have its readings, and ends of descents."""
@@ -228,7 +234,10 @@ class Exploration:
         added = np.linalg.norm(readings - whole.values[nearest.argmin(axis=1)], axis=1)
         alike |= (np.linalg.norm(readings - goal, axis=1) < radius + added) & (added > 2 * radius)
         floor = np.median(self.prior.log_density(self.points)) - UNLIKELY
-        possible = (self.prior.log_density(ends) > floor) & (self.design.clearance(ends) > 1)
+        # A failure that is the nearest call, but far away, says too little to give up a mode.
+        failed = self.design.state.atoms[~self.design.components.usable]
+        fails = (self.design.clearance(ends) <= 1) & self._tried(ends, failed)
+        possible = (self.prior.log_density(ends) > floor) & ~fails
         return ends[alike & (self._near(ends, self.points) < STRAGGLERS) & possible]
 
     def _fit_everywhere(self) -> GaussianProcess:
