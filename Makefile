@@ -5,6 +5,7 @@ BIN := .venv/bin
 ENVIRONMENT := .venv/.installed
 EXECUTE := $(BIN)/python book/execute.py
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
+PYTEST := $(ONE_THREAD) MPLBACKEND=Agg $(BIN)/pytest -n 2 --dist worksteal
 
 # Runs at a time: N under -jN, one for each core under a bare -j, and otherwise two.
 JOBS_FLAG = $(firstword $(filter -j%,$(MAKEFLAGS)))
@@ -25,7 +26,7 @@ REQUIRE_PYTHON = "$(PYTHON)" -c 'import sys; \
 	"$$("$(PYTHON)" --version 2>&1). Name another, as in: make $(MAKECMDGOALS) PYTHON=python$(NEWEST_PYTHON)" >&2; \
 	exit 1; }
 
-.PHONY: help book test lint run sweep notebooks reproduce expectations bench measured recheck pins clean
+.PHONY: help book test tutorials lint run sweep notebooks reproduce expectations bench measured recheck pins clean
 .PHONY: book-runs no-old-pages
 
 help: ## List the targets
@@ -38,7 +39,10 @@ book: no-old-pages book-runs ## Execute the runs that are out of date (-jN at a 
 
 test: $(ENVIRONMENT) ## Run the tests; SHIFT=N gives every run other random numbers
 	@$(BIN)/python -m compileall -q src  # for the many tests that start a Python
-	$(ONE_THREAD) MPLBACKEND=Agg $(BIN)/pytest -n 2 --dist worksteal
+	$(PYTEST) -m "not tutorial"
+
+tutorials: $(ENVIRONMENT) ## Run each tutorial's visible code as a script, as a reader would copy it
+	$(PYTEST) -m tutorial tests/book
 
 lint: $(ENVIRONMENT) ## Check style, formatting and types
 	$(BIN)/ruff check .

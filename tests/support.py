@@ -1,8 +1,14 @@
 """Problems with known answers, and thresholds that follow from sampling error."""
 
+import functools
+import os
+import tempfile
+import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import sparse, stats
 
 import gibbspde as gp
@@ -42,6 +48,42 @@ def assert_mostly(trial, failing, seeds=1, most=10):
     if not all(passed):
         passed += [trial(seed) for seed in range(seeds, most)]
         assert most - sum(passed) <= stats.binom.isf(FALSE_ALARM, most, failing), passed
+
+
+def mostly(failing=0.05):
+    """Makes a test one of a rate, for methods that the manual admits can miss, such as the emulator.
+
+    If the test fails or warns, it is repeated with other random numbers, and held to
+    `assert_mostly`. Each failure is listed among pytest's warnings.
+    """
+
+    def decorate(test):
+        @functools.wraps(test)
+        def repeated(**given):
+            first = int(os.environ.get("GIBBSPDE_SHIFT") or 0)
+
+            def trial(number):
+                shift, fresh = first + 1000 * number, {}
+                if "tmp_path" in given:
+                    fresh["tmp_path"] = Path(tempfile.mkdtemp(dir=given["tmp_path"]))
+                with pytest.MonkeyPatch.context() as patch:
+                    patch.setenv("GIBBSPDE_SHIFT", str(shift))
+                    try:
+                        test(**given | fresh)
+                    except (AssertionError, gp.TrustWarning, pytest.fail.Exception) as error:
+                        warnings.warn(f"under SHIFT={shift}: {error}", ChanceFailure, stacklevel=1)
+                        return False
+                return True
+
+            assert_mostly(trial, failing, most=8)
+
+        return repeated
+
+    return decorate
+
+
+class ChanceFailure(UserWarning):
+    pass
 
 
 def direct(priors, data, loss="squared", readings=np.asarray):

@@ -32,6 +32,7 @@ def paste(code, folder):
     return done.stdout
 
 
+@pytest.mark.tutorial
 @pytest.mark.parametrize("name", TUTORIALS)
 def test_the_visible_code_runs(name, tmp_path):
     cells = Notebook.read(ROOT / "notebooks", name).document.cells

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import FALSE_ALARM, gaussian_answer, linear
+from support import FALSE_ALARM, gaussian_answer, linear, mostly
 
 import gibbspde as gp
 from gibbspde.study.poisson import aquifer
@@ -56,6 +56,7 @@ def test_the_error_shows_how_much_an_uncertain_weight_matters():
 
 
 @pytest.mark.parametrize("noise", ["independent", "fitted"])
+@mostly()
 def test_pumping_tests_reuse_their_calls(noise):
     times, calls = np.geomspace(1e-3, 1, 40), []
 

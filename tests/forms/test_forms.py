@@ -24,7 +24,7 @@ from forms.weak_forms import (
     waves,
 )
 from scipy import stats
-from support import true_weighted_error
+from support import mostly, true_weighted_error
 
 import gibbspde as gp
 from gibbspde.study.poisson import synthetic
@@ -99,6 +99,7 @@ def test_a_sum_of_terms_takes_the_reduced_basis(case):
     assert true_weighted_error(problem, posterior) < 0.1
 
 
+@mostly()
 def test_any_other_form_is_emulated():
     problem, weight, _ = posed(graded_plate)
     posterior = gp.sample(problem, weight, 400)

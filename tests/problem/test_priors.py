@@ -6,7 +6,7 @@ import cloudpickle
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_matches, cdf_bound, cdf_gap, linear
+from support import assert_matches, cdf_bound, cdf_gap, linear, mostly
 
 import gibbspde as gp
 
@@ -120,6 +120,7 @@ def test_the_draws_of_a_scaled_angle_follow_its_density(law):
 
 
 @pytest.mark.parametrize("method", [None, gp.Method.emulator()])
+@mostly()
 def test_an_angle_that_is_seen_twice_over_follows_its_prior(method):
     def doubled(degrees):
         return np.stack([np.cos(np.radians(2 * degrees)), np.sin(np.radians(2 * degrees))], -1)

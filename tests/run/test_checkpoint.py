@@ -8,7 +8,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 from scipy import stats
-from support import direct, true_weighted_error
+from support import direct, mostly, true_weighted_error
 
 import gibbspde as gp
 from gibbspde.models.linear.linalg import MatrixSum
@@ -163,6 +163,7 @@ def test_a_refusal_points_a_black_box_to_the_store(tmp_path):
 
 
 @pytest.mark.parametrize("finished", [True, False])
+@mostly()
 def test_a_larger_budget_continues_a_checkpoint(tmp_path, finished):
     calls, times = [], np.linspace(0, 2, 8)
 

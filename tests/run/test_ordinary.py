@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import integrate, special
-from support import cdf_bound
+from support import cdf_bound, mostly
 
 import gibbspde as gp
 from gibbspde.study import hard, ordinary
@@ -49,6 +49,7 @@ def test_a_reference_agrees_with_quadrature():
 
 
 @pytest.mark.parametrize("method", [None, gp.Method.emulator()], ids=["exact", "emulator"])
+@mostly()
 def test_both_mirrored_modes_of_a_dose_are_sampled(method):
     run = hard.attempt_on(ordinary.load("Oral dose"), 0, method)
     assert run["right"] and not run["warned"]

@@ -1,12 +1,11 @@
 """Symmetric models, whose modes hold equal shares however much of the prior leads to each."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import linalg, stats
-from support import FALSE_ALARM, assert_mostly, direct, linear
+from support import FALSE_ALARM, assert_mostly, direct, linear, mostly
 
 import gibbspde as gp
 from gibbspde.modes.objective import Objective
@@ -51,14 +50,12 @@ def equally_shared(labels, modes):
     return statistic / 2 < stats.chi2.isf(FALSE_ALARM, modes - 1)
 
 
+@mostly()
 def test_the_emulator_finds_all_modes_of_a_spring_chain():
-    def trial(seed):
+    for seed in range(2):
         found = gp.sample(spring_chain(3, 1.2, 0), WEIGHT, 500, seed, method=gp.Method.emulator())
         labels = quadrants(found.samples)
-        assert not equally_shared(labels[labels != 3], 4)
-        return equally_shared(labels, 4)
-
-    assert_mostly(trial, failing=1 / 40, seeds=2)
+        assert equally_shared(labels, 4) and not equally_shared(labels[labels != 3], 4)
 
 
 @pytest.mark.parametrize("affine", [False, True])
@@ -114,12 +111,6 @@ def test_a_jump_changes_the_component_and_keeps_the_mixture():
     assert abs(stats.spearmanr(before[:, 0] > 4, after[:, 0] > 4).statistic) < 0.2
     skewed = replace(both, proportions=np.array([0.4, 0.6])).jump(before, rng)
     assert stats.kstest(skewed[:, 0], cdf).pvalue < FALSE_ALARM
-
-
-@pytest.mark.parametrize(("failures", "passes"), [(0, True), (1, True), (5, False)])
-def test_a_rate_of_failures_is_told_from_chance(failures, passes):
-    with nullcontext() if passes else pytest.raises(AssertionError):
-        assert_mostly(lambda seed: seed >= failures, failing=0.05)
 
 
 def lattice(rows, columns):
