@@ -181,6 +181,16 @@ def test_a_failed_check_makes_the_next_one_larger():
     assert sizes[1] >= 2 * sizes[0]
 
 
+@pytest.mark.parametrize(("calls_left", "cleared"), [(2, False), (30, True)])
+def test_a_check_that_the_budget_cuts_short_clears_no_doubt(calls_left, cleared):
+    particles = cloud(0, 0.1)
+    found = emulator(lambda x: x, [BOX], [0], particles[:5], particles)
+    found.method = replace(found.method, max_atoms=5 + calls_left)
+    found.update(checks=3, measured=9.0, error=60.0)
+    assert not found._fails_a_check(particles, 50)
+    assert (not list(found.doubts())) == cleared
+
+
 @pytest.mark.parametrize("undone", [True, False])
 def test_a_jump_beside_the_posterior_is_reported_if_the_parameter_can_undo_it(undone):
     def readings(x):

@@ -232,6 +232,8 @@ class Emulator(Design):
         if self.state.checks == MOST_CHECKS - 1:  # after so many tries one may pass by luck
             measured = float(np.hypot(measured, self.state.measured) / np.sqrt(2))
         error = measured / SLACK / max(self.bound, self.method.tolerance)
+        if error <= 1 and len(checked) < len(ordinary) + len(outlying):
+            return False  # cut short by the budget, it can show an error but not rule one out
         self.update(measured=measured, error=error, checks=self.state.checks + 1)
         return error > 1
 
