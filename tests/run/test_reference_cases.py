@@ -22,6 +22,7 @@ def test_default_method(case):
 
 @pytest.mark.parametrize("rerun", [True, False])
 @pytest.mark.parametrize(("case", "most"), [("advection_1d", 200), ("advection_2d", 400)])
+@pytest.mark.filterwarnings("ignore:the particles mixed poorly")  # its 20 moves can be too few
 def test_paper_method(case, most, rerun):
     problem, known = cases.load(case)
     method = cases.paper_method(case, rerun=rerun)
