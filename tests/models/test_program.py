@@ -180,6 +180,24 @@ def test_an_interrupted_or_killed_run_leaves_nothing_behind(pool, sent, tmp_path
     assert eventually(lambda: not list(temporary.glob("gibbspde-*")))
 
 
+def test_a_call_that_an_interrupt_hid_from_the_run_is_not_made(tmp_path, temporary):
+    class Interrupted(ThreadPoolExecutor):
+        submitted = 0
+
+        def submit(self, *job):
+            future = super().submit(*job)
+            self.submitted += 1
+            if self.submitted == 2:
+                assert eventually(lambda: running(tmp_path))
+                raise KeyboardInterrupt
+            return future
+
+    model = program("sh", "-c", SLEEPER, "sh", tmp_path, timeout=20)
+    with Interrupted(1) as pool, pytest.raises(KeyboardInterrupt):
+        gp.sample(problem(model), 1, executor=pool)
+    assert len(list(tmp_path.glob("[0-9]*"))) == 1 and not list(temporary.glob("gibbspde-*"))
+
+
 @pytest.mark.parametrize("kind", ["threads", "dask"])
 def test_an_abandoned_batch_ends_its_programs_and_leaves_no_file(kind, tmp_path, temporary):
     def interrupt(*_):

@@ -199,6 +199,9 @@ class Workers:
                 self._client.run(_note_abandoned, batch, on_error="ignore")
             else:  # only a file reaches the busy processes of a pool
                 _mark(batch).touch()
+                # Ctrl-C inside `submit` hides a chunk from us. It starts before this idle task.
+                with suppress(RuntimeError):  # a broken pool starts nothing
+                    begun.append(self.executor.submit(int))
                 for future in begun:
                     future.add_done_callback(remove_mark)
         futures.wait(begun, SECONDS_TO_STOP)
