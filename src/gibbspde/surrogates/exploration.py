@@ -19,8 +19,9 @@ CALLS_A_PARAMETER = 13
 # reach HALO times as high.
 EDGE, HALO = 10, 20
 # A call there may lie behind a jump if it is foretold worse than this fraction of its way to the
-# posterior. It does if a piece of the way as short as SHORTEST_PIECE accounts for that.
-SHARE_OF_THE_WAY, SHORTEST_PIECE = 0.3, 1 / 64
+# posterior. It does if a piece of the way as short as SHORTEST_PIECE accounts for that, and has kept
+# the fraction STEADY of the change along the piece before.
+SHARE_OF_THE_WAY, SHORTEST_PIECE, STEADY = 0.3, 1 / 64, 0.9
 # By chance, this fraction of all places seems as if it might have the posterior's readings.
 SHARE_BY_CHANCE = 0.01
 # Another mode lies so many sds of one mode from each sample, along some parameter.
@@ -163,18 +164,20 @@ class Exploration:
         """Whether most of the change in the `misses` of the `trend`, from one end of the `line` to
         the other, stays in one ever shorter piece. That of a curve or a kink is spread along it."""
         design, axes = self.design, self.design.components.axes  # new calls will turn the axes
-        largest, length = np.linalg.norm(misses[1] - misses[0]), 1.0
-        misses = misses @ axes[1:]
-        while length > SHORTEST_PIECE:
+        line, length = self.prior.to_unbounded(line.clip(*self.prior.interior)), 1.0
+        changes, misses = [np.linalg.norm(misses[1] - misses[0])], misses @ axes[1:]
+        while length > SHORTEST_PIECE or changes[-1] < STEADY * changes[-2]:
             line = np.linspace(line[0], line[1], design.batch(1) + 2)
-            if len(design.affordable(inner := line[1:-1])) < len(inner):
+            inner = self.prior.from_unbounded(line[1:-1])[0]
+            if len(design.affordable(inner)) < len(inner):
                 break  # the suspicion stands
             found = design.call(inner) - axes[0] - trend.predict(inner) @ axes[1:]
             misses = np.vstack([misses[0], found, misses[1]])
             steps = np.linalg.norm(design.problem.scaled(np.diff(misses, axis=0)), axis=1)
-            if not steps.max() > largest / 2:
+            # Not against the first change alone, since the trend may be worse between the ends.
+            if not steps.max() > max(changes) / 2:
                 return False
-            largest = max(largest, steps.max())  # the trend may be worse between the ends
+            changes.append(steps.max())
             piece = slice(steps.argmax(), steps.argmax() + 2)
             line, misses, length = line[piece], misses[piece], length / len(steps)
         return True
