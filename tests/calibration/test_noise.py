@@ -45,7 +45,7 @@ def test_intervals_cover_under_correlated_noise_and_plain_ones_do_not():
     times, hits = np.linspace(0, 1, 250), []
     for seed in range(24):
         problem = line(times, autoregressive(np.random.default_rng(seed), 250), sensors=times)[0]
-        results = fitted(problem), gp.calibrate_weight(problem, particles=300)
+        results = fitted(problem, seed=seed), gp.calibrate_weight(problem, seed=seed, particles=300)
         hits.append([np.abs((r.posterior.samples < 0).mean(axis=0) - 0.5) < 0.45 for r in results])
     with_fit, without = np.sum(hits, axis=(0, 2))
     assert without < stats.binom.ppf(FALSE_ALARM, 48, 0.9) <= with_fit
@@ -86,7 +86,7 @@ def test_independent_noise_is_hardly_widened():
     times, ratios = np.linspace(0, 1, 100), []
     for seed in range(8):
         problem = line(times, np.random.default_rng(seed).standard_normal(100), sensors=times)[0]
-        results = fitted(problem), gp.calibrate_weight(problem, particles=300)
+        results = fitted(problem, seed=seed), gp.calibrate_weight(problem, seed=seed, particles=300)
         ratios.append(np.divide(*(r.posterior.samples.std(axis=0) for r in results)))
     assert 0.9 < np.median(ratios) < 1.1
 

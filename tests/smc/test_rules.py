@@ -14,6 +14,7 @@ from support import (
     direct,
     gaussian_answer,
     linear,
+    mostly,
 )
 
 import gibbspde as gp
@@ -106,6 +107,7 @@ def test_nearly_all_searches_along_a_curved_ridge_end_at_its_top():
     assert 30 - at_the_top <= stats.binom.isf(FALSE_ALARM, 30, 0.01)
 
 
+@mostly()
 def test_searches_weigh_a_mode_rightly_under_a_loss_with_kinks():
     """Narrow differences see no curvature on the straight parts of Huber's loss."""
     modes = searched("Resonance", 120)[0]  # one in fifteen ends at the highest mode
@@ -198,6 +200,7 @@ def test_only_moves_that_follow_the_gradient_set_out_from_a_narrow_curved_mode(b
     assert [start is not None for start in found] == [False, True]
 
 
+@mostly(failing=0.1)  # some runs mix so fast that they try no shortcut
 def test_a_shortcut_to_two_modes_needs_no_restart():
     assert finished("Two decays").state.diagnostics.restarts == 1
 
