@@ -69,7 +69,7 @@ with warnings.catch_warnings():
 divergences = np.array([audit.kl_divergence for audit in audits])
 bounds = np.array([2 * audit.max_weighted_error for audit in audits])
 
-figure, axes = figures.panels(1, 1, 3.2, 5.6)
+figure, axes = figures.panels(1, 1, 3.2, 6.4)
 axes.loglog(tolerances, 2 * W * tolerances, "k:", label="2W × tolerance")
 axes.plot(tolerances, bounds, "s--", label="2W × the measured error e")
 axes.plot(tolerances, divergences, "o-", label="KL divergence")

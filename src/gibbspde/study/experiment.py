@@ -116,7 +116,7 @@ def compare(paper: Runs, default: Runs) -> None:
         "distance": "Distance to the reference",
         "evidence error": "Error of the log evidence",
         "audit": "Audit: largest W·∣l − l̄∣ at 30 samples",
-        "audit bound": "Audit: bound on the share above 0.1",
+        "audit bound": "Audit: fraction of all samples that may err by over 0.1",
     }
     both = paper, default
     sizes = [f"{len(runs.first.samples)} particles, {len(runs.posteriors)} seeds" for runs in both]
