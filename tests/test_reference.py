@@ -40,6 +40,7 @@ def test_a_short_chain_warns_and_the_seed_decides():
         lambda problem, seed: gp.reference.ensemble(problem, 1, seed, lengths=1, max_steps=10),
     ],
 )
+@pytest.mark.filterwarnings("ignore:max_steps ended")  # in ten steps, a walker may never move
 def test_every_bit_of_a_large_seed_counts(run):
     problem = direct([stats.norm()], [0])
     first, again, low = (run(problem, seed).samples for seed in (2**40, 2**40, 0))

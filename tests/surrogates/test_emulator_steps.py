@@ -334,7 +334,7 @@ def test_a_posterior_far_from_the_middle_of_a_wide_prior_is_learnt():
     def trial(seed):
         posterior = gp.sample(problem, 200, 300, seed, method=gp.Method.emulator(156))
         warned = any("cannot rule out other modes" not in text for text in posterior.warnings)
-        errors = gp.audit(problem, posterior, tolerance=np.inf).weighted_errors
+        errors = gp.audit(problem, posterior).weighted_errors
         assert warned or np.sqrt(np.mean(errors**2)) < 0.5  # which is what its tolerance bounds
         return not warned and posterior.cost.factorizations < 156
 
