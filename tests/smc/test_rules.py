@@ -110,7 +110,7 @@ def test_nearly_all_searches_along_a_curved_ridge_end_at_its_top():
 @mostly()
 def test_searches_weigh_a_mode_rightly_under_a_loss_with_kinks():
     """Narrow differences see no curvature on the straight parts of Huber's loss."""
-    modes = searched("Resonance", 120)[0]  # one in fifteen ends at the highest mode
+    modes = searched("Resonance", 120)[0]  # few of them end at the highest mode
     assert modes.log_masses[0] == pytest.approx(hard.load("Resonance").log_evidence, abs=0.5)
 
 

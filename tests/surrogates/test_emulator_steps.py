@@ -220,6 +220,14 @@ def test_bisection_tells_a_jump_from_other_surprises(change, jumps):
     assert 0 < len(found.state.atoms) - len(calls) <= 7
 
 
+def test_a_surprising_call_that_fits_best_is_no_jump_and_is_not_made_again():
+    particles, calls = cloud(0, 0.02), column(1, 1.5, 2, 3, 0.1)
+    found = emulator(lambda x: x + np.tanh(3 * x), [BOX], [0], calls, particles)
+    assert not Exploration(found, particles, 1250)._jumps(calls[:, 0] == 0.1)
+    later = found.state.atoms[len(calls) :]
+    assert len(later) and np.abs(later - 0.1).min() > 0.01
+
+
 def test_the_ring_of_calls_stays_within_half_the_priors_spread():
     particles, calls = cloud(0, 0.2), column(-2, -1, -0.3, 0, 0.3, 1, 2)
     found = emulator(lambda x: x, [BOX], [0], calls, particles)

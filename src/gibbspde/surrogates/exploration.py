@@ -157,7 +157,9 @@ class Exploration:
             heights = self._heights(blind.predict(ends) + misses[rows], ends)
         if not (heights < 1).any():
             return False
-        line = [np.linalg.norm(values - goal, axis=1).argmin(), rows[np.nanargmin(heights)]]
+        suspect, distances = rows[np.nanargmin(heights)], np.linalg.norm(values - goal, axis=1)
+        distances[suspect] = np.inf  # it may fit best itself, and a line needs two ends
+        line = [distances.argmin(), suspect]
         return self._bisect(blind, atoms[line], misses[line])
 
     def _bisect(self, trend: GaussianProcess, line: Array, misses: Array) -> bool:
