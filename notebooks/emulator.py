@@ -84,7 +84,8 @@ report.table(
 #
 # **Ordinary problems.** Twelve everyday fits have ODEs, kinks, steps, mirrored modes and a poorly identified
 # ridge; the emulator's rules were tuned on them. Of {glue:text}`runs:.0f` runs, {glue:text}`right:.0f`
-# [match their reference](../hard/hard.ipynb) and {glue:text}`warned:.0f` warn. They take
+# [match their reference](../hard/hard.ipynb). A warning came in {glue:text}`warned:.0f`, and a miss with no
+# warning in {glue:text}`silent:.0f`. They take
 # {glue:text}`mean_calls:.0f` calls on average and at most {glue:text}`most_calls:.0f`; kinks and oscillations
 # take the most. On a cluster, `snapshot_batch=16` makes rounds of 16 calls at once. The median run then takes
 # {glue:text}`rounds:.0f` rounds and {glue:text}`batched_calls:.0f` calls, and the longest
@@ -135,6 +136,7 @@ numbers = {
     "runs": len(everyday),
     "right": benchmark.column(everyday, "right").sum(),
     "warned": benchmark.column(everyday, "warned").sum(),
+    "silent": list(map(hard.outcome, everyday)).count(hard.OUTCOMES[-1]),
     "mean_calls": benchmark.column(everyday, "calls").mean(),
     "most_calls": benchmark.column(everyday, "calls").max(),
     "rounds": np.median(benchmark.column(batched, "rounds")),

@@ -29,7 +29,7 @@ report.show(
     benchmark.times_figure(peers),
     "Median and range over seeds. Hollow marks are extrapolated from counted calls and the measured "
     f"time of one call. From <code>make bench</code> on a shared virtual machine with {machine['cores']} "
-    f"{machine['processor']} cores ({versions}), where times vary by tens of per cent.",
+    f"{machine['processor']} cores ({versions}), where times vary up to twofold between tables.",
 )
 
 # %% [markdown]
@@ -131,7 +131,7 @@ for case, by_count in scaling["particles"].items():
 # ## Solids, load cases and frequencies
 #
 # The solid is a cube of four elastic layers with unknown moduli. The first row is a median over seeds,
-# and the others are single runs.
+# and its peak memory includes the solve by SuperLU that is mentioned below. The others are single runs.
 
 # %% tags=["remove-input"]
 engineering = results["engineering"]
