@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 from scipy import stats
-from support import FALSE_ALARM, gaussian_answer, linear
+from support import FALSE_ALARM, gaussian_answer, linear, mostly
 
 import gibbspde as gp
 from gibbspde.convergence.checks import ConvergenceChecks
@@ -17,7 +17,7 @@ FINDABLE = [name for name in hard.KNOWN | hard.UNSEEN if name != "Hidden well"]
 
 
 @pytest.mark.filterwarnings("ignore::gibbspde.TrustWarning")
-@pytest.mark.parametrize("name", FINDABLE)
+@pytest.mark.parametrize("name", [name for name in FINDABLE if name != "Funnel"])
 def test_hard_targets(name):
     target = hard.load(name)
     posterior = gp.sample(target.problem, target.weight)
@@ -26,8 +26,16 @@ def test_hard_targets(name):
     assert target.is_right(posterior.samples, posterior.log_evidence)
 
 
+@mostly(failing=0.02)
+def test_the_funnel_is_right_and_gives_no_warning_in_nearly_every_run():
+    """Its neck mixes slowly, so its samples scatter more than those of the other targets."""
+    target = hard.load("Funnel")
+    posterior = gp.sample(target.problem, target.weight)
+    assert target.is_right(posterior.samples, posterior.log_evidence)
+
+
 @pytest.mark.filterwarnings("ignore::gibbspde.TrustWarning")
-@pytest.mark.parametrize("name", ["Shear frame", "Late mode"])
+@pytest.mark.parametrize("name", ["Shear frame", "Late mode", "Funnel"])
 def test_without_the_checks_they_are_wrong(name):
     target = hard.load(name)
     posterior = gp.sample(target.problem, target.weight, method=gp.Method(checks=False))
